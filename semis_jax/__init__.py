@@ -1,0 +1,1 @@
+"""Bayesian evidence and posterior samples by sequential multiple importance sampling."""

@@ -1,0 +1,1 @@
+"""Layer 6: applications, which use the public interface only."""

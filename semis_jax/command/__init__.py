@@ -1,0 +1,1 @@
+"""Layer 7: the `semis` command."""

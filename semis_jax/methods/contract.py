@@ -1,0 +1,96 @@
+"""What the driver asks of a method.
+
+A run is a state machine. `state.status.phase` indexes `method.steps`, and the run ends when
+it is `DONE`. Each step is one XLA program, and sets the next phase itself. Steps depend on the
+settings only through the state, so a new key, data set or budget compiles nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from semis_jax.modelling.evaluation import NO_FAULT, Tally, empty_tally
+
+DONE = -1
+
+
+class Status(NamedTuple):
+    """The part of every method's state that the driver reads, as `state.status`."""
+
+    phase: Array
+    flags: Array  # a bit set of `Flag`
+    tally: Tally
+    num_levels: Array
+    log_evidence: Array  # running figures, for progress; NaN until known
+    log_evidence_error: Array
+
+
+class Levels(NamedTuple):
+    """A row a level. Level i has the density prior × min(L / cap, 1)^power / normaliser."""
+
+    threshold: Array  # ln cap
+    power: Array
+    log_normaliser: Array
+    calls: Array  # made in this level alone
+    movement: Array  # of the chains from their seeds: 0 for none, about 1 for forgotten
+    log_evidence: Array  # the running estimate after this level, or NaN
+    log_evidence_error: Array
+
+
+class Outcome(NamedTuple):
+    """A finished run, as arrays of static shape."""
+
+    status: Status  # with the final ln Z, error and flags
+    log_evidence_sis: Array
+    ess: Array  # allows for correlation
+    weight_ess: Array  # the paper's Eq. 9
+    positions: Array  # in standard-normal space
+    log_likelihoods: Array
+    log_weights: Array  # normalised; -inf marks an empty place
+    levels: Levels  # rows from `status.num_levels` on are empty
+
+
+class Step(NamedTuple):
+    """`advance(model, state, mesh) -> state`, hashable and equal between equal methods."""
+
+    advance: Callable[..., Any]
+    # A step that is passed None for the model shares its program between models.
+    uses_model: bool = True
+
+
+class Method(Protocol):
+    """Immutable, hashable settings. A state is a pytree of arrays, with raw key data for keys."""
+
+    @property
+    def steps(self) -> tuple[Step, ...]: ...
+
+    @property
+    def finish(self) -> Callable[[Any], Outcome]:
+        """A function of the state alone, equal between methods that share their steps."""
+
+    def init(self, key: Array, dimension: int) -> Any:
+        """The state before any call, in phase 0. `key` is a typed threefry key."""
+
+    def reopen(self, state: Any) -> Any:
+        """A stored state under these settings' goals; unchanged if the goals are the same."""
+
+    def continues(self, stored: dict[str, Any]) -> bool:
+        """Whether a state made under the `stored` fields of this class can be reopened."""
+
+
+def initial_status(dimension: int) -> Status:
+    zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, float)
+    return Status(zero, zero, empty_tally(dimension), zero, unknown, unknown)
+
+
+def empty_levels(count: int) -> Levels:
+    unknown = jnp.full(count, jnp.nan, float)
+    return Levels(unknown, unknown, unknown, jnp.zeros(count, jnp.int32), unknown, unknown, unknown)
+
+
+def with_phase(status: Status, phase: Array | int) -> Status:
+    """Go on to `phase`, unless the likelihood has returned an invalid value."""
+    phase = jnp.where(status.tally.fault == NO_FAULT, phase, DONE)
+    return status._replace(phase=phase.astype(jnp.int32))

@@ -1,0 +1,1 @@
+"""Layer 5: plots and reports."""
