@@ -1,0 +1,72 @@
+"""Find what is wrong with a model by tracing it, before any sampling and at no call's cost."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semis_jax.modelling.base import working
+
+_NOT_JAX = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def as_scalar(value: Any) -> Array:
+    """A likelihood's return value in the working float type, if it is one real number."""
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        kind = "None" if value is None else f"a {type(value).__name__}"
+        raise TypeError(f"The log likelihood must return a scalar, but it returned {kind}.")
+    if np.shape(value) != ():
+        raise ValueError(
+            "The log likelihood must return a scalar, but it returned an array of shape "
+            f"{np.shape(value)}. It is given one point at a time: sum over the data with .sum()."
+        )
+    if jnp.iscomplexobj(value) or jnp.result_type(value) == jnp.bool_:
+        raise TypeError(
+            f"The log likelihood must return a real scalar, not a {jnp.result_type(value)}."
+        )
+    return working(value)
+
+
+def _position(model: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((model.dimension,), jnp.result_type(float))
+
+
+def check_traceable(model: Any) -> None:
+    """Raise whatever the model's functions would raise in a run, with advice if it isn't JAX."""
+    stages = {"parameters": "prior", "log_likelihood_at": "log likelihood", "reported": "derived"}
+    for method, name in stages.items():
+        try:
+            jax.eval_shape(lambda m, u, f=method: getattr(m, f)(u), model, _position(model))
+        except (TypeError, ValueError, IndexError) as error:
+            if not _needs_concrete_values(error):
+                raise
+            raise TypeError(
+                f"JAX can't trace the {name} function: it uses NumPy, or Python branching, on "
+                "the parameters or args. Write it with jax.numpy and jnp.where, or keep the "
+                "code as it is and build the model with Model.from_numpy."
+            ) from error
+
+
+def _needs_concrete_values(error: BaseException | None) -> bool:
+    # NumPy and scipy wrap JAX's error in their own.
+    while error is not None and not isinstance(error, _NOT_JAX):
+        if "JAX arrays are immutable" in str(error):
+            return True
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def can_differentiate(model: Any) -> bool:
+    """Whether reverse mode traces: it doesn't through a `while_loop` or a callback."""
+    try:
+        jax.eval_shape(lambda m, u: jax.grad(m.log_likelihood_at)(u), model, _position(model))
+    except Exception:  # a missing rule may raise anything, and the value itself has traced
+        return False
+    return True
