@@ -2,6 +2,7 @@
 
 from semis_jax.modelling.joint import MultivariateNormal, Transform, UnitCube
 from semis_jax.modelling.model import Model
+from semis_jax.modelling.nataf import Nataf
 from semis_jax.modelling.priors import LogNormal, LogUniform, Normal, Periodic, Uniform
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "LogUniform",
     "Model",
     "MultivariateNormal",
+    "Nataf",
     "Normal",
     "Periodic",
     "Transform",

@@ -61,6 +61,8 @@ class Prior(Node, abc.ABC):
     """A distribution, given as a map from `dimension` independent standard normals."""
 
     shape: tuple[int, ...]
+    # Whether each element is an exact, monotone function of one normal.
+    elementwise = False
 
     @property
     def dimension(self) -> int:

@@ -75,6 +75,10 @@ class Transform(Prior):
         self.fn = Fixed(fn)
         self.shape = (int(dim),)
 
+    @property
+    def elementwise(self) -> bool:  # type: ignore[override]
+        return self.dimension == 1
+
     def transform(self, normals: Array) -> Any:
         return self.fn.value(normals)
 

@@ -34,7 +34,17 @@ def between(low: Array, high: Array, normals: Array) -> Array:
     return bound + jnp.where(below, distance, -distance)
 
 
+def inside(low: ArrayLike, high: ArrayLike, value: Array) -> Array:
+    """The value, kept finite and off bounds that rounding may have taken it to."""
+    limits = jnp.finfo(value.dtype)
+    low, high = (jnp.clip(jax.lax.stop_gradient(x), limits.min, limits.max) for x in (low, high))
+    least = low + jnp.maximum(jnp.abs(low) * limits.eps, limits.tiny)
+    most = high - jnp.maximum(jnp.abs(high) * limits.eps, limits.tiny)
+    return jnp.where(value < least, least, jnp.where(value > most, most, value))
+
+
 class _Located(Prior):
+    elementwise = True
     _children = ("loc", "scale")
     _static = ("shape",)
 
@@ -51,6 +61,7 @@ class _Located(Prior):
 
 
 class _Bounded(Prior):
+    elementwise = True
     _children = ("low", "high")
     _static = ("shape",)
 
@@ -115,6 +126,8 @@ class Periodic(_Bounded):
     A peak across the seam is one peak to the sampler. Each element is the direction of two
     standard normals, so it adds two to the model's dimension.
     """
+
+    elementwise = False
 
     @property
     def dimension(self) -> int:

@@ -26,6 +26,10 @@ def as_prior(name: str, value: Any) -> Prior:
     """One distribution, of this package, scipy or NumPyro, as a `Prior`."""
     if isinstance(value, Prior):
         return value
+    if "scipy" in _library(value):
+        from semis_jax.modelling.scipy_priors import from_scipy  # scipy.stats is slow to import
+
+        return from_scipy(name, value)
     raise TypeError(
         f"The prior of {name!r} must be a distribution, such as Normal(0.0, 1.0) or a frozen "
         f"scipy.stats or NumPyro one, not {value!r}. Pass constants through args, and wrap a "
