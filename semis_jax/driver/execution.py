@@ -1,0 +1,97 @@
+"""Carry a job through, batch by batch, with progress and checkpoints around the steps."""
+
+import contextlib
+import dataclasses
+import os
+import traceback
+from typing import Any
+
+import jax
+
+from semis_jax.driver import assembly
+from semis_jax.driver.checkpoint import Checkpoint, Position
+from semis_jax.driver.devices import is_follower
+from semis_jax.driver.job import Job
+from semis_jax.driver.progress import Progress
+from semis_jax.driver.result import Result
+from semis_jax.driver.runners import Finished, Runner, drive
+from semis_jax.methods.contract import DONE, Status
+
+
+def execute(
+    job: Job, width: int, progress: bool | None, path: str | os.PathLike[str] | None
+) -> list[Result]:
+    is_replica = is_follower(job.mesh)
+    with contextlib.ExitStack() as stack:
+        if job.mesh is not None:
+            stack.enter_context(jax.set_mesh(None))  # the caller's may have other axes
+        checkpoint = None if path is None else Checkpoint(path, job)
+        position = (checkpoint and checkpoint.resume()) or Position([], width, None)
+        if checkpoint:
+            stack.enter_context(checkpoint.interrupts)
+        runs = len(job.words) if job.is_study else None
+        display = stack.enter_context(Progress(False if is_replica else progress, runs))
+        results = _Execution(job, display, checkpoint).complete(position)
+    unsaved = checkpoint and checkpoint.error
+    notes = (assembly.UNSAVED.format(error=unsaved),) if unsaved else ()
+    return [
+        dataclasses.replace(result, warnings=result.warnings + notes, _replica=is_replica)
+        for result in results
+    ]
+
+
+class _Execution:
+    def __init__(self, job: Job, display: Progress, checkpoint: Checkpoint | None) -> None:
+        self.job, self.display, self.checkpoint = job, display, checkpoint
+        self.raised: list[Exception] = []
+
+    def complete(self, position: Position) -> list[Result]:
+        results, width, state = position
+        runs = len(self.job.words)
+        if len(results) == runs:
+            return results
+        while len(results) < runs:
+            results += self._complete_batch(Position(results, width, state))
+            state = None
+        if len(self.raised) == runs:
+            raise self.raised[0]  # not one run's failure, but a fault in the likelihood
+        if self.checkpoint and self.job.is_study:
+            self.checkpoint.write(Position(results, width, None))
+        return results
+
+    def _complete_batch(self, position: Position) -> list[Result]:
+        job, first = self.job, len(position.results)
+        runner = job.runner(first, position.width)
+
+        def after_step(state: Any, status: Status) -> None:
+            self._after_step(runner, position._replace(state=state), status)
+
+        state = runner.start() if position.state is None else position.state
+        try:
+            state = drive(runner, state, after_step)
+        except Exception as error:
+            if not (job.is_study and job.model.on_host):
+                raise
+            self.raised.append(error)
+            text = " ".join("".join(traceback.format_exception_only(error)).split())
+            blank = assembly.assemble(
+                runner.finish(runner.start())[0], job.method, job.words[first]
+            )
+            return [assembly.as_failure(blank, assembly.RAISED.format(error=text))]
+        return [self._result(run, each) for run, each in enumerate(runner.finish(state), first)]
+
+    def _after_step(self, runner: Runner, position: Position, status: Status) -> None:
+        self.display.update(status, len(position.results))
+        # A run that fails leaves its last good checkpoint, to go on from once the cause is gone.
+        if self.checkpoint and (self.job.is_study or not assembly.failed(status)):
+            is_last = not self.job.is_study and bool(status.phase == DONE)
+            self.checkpoint.after_step(runner, position, is_last)
+
+    def _result(self, run: int, finished: Finished) -> Result:
+        result = assembly.assemble(finished, self.job.method, self.job.words[run])
+        if not assembly.failed(finished.outcome.status):
+            return result
+        cause = assembly.describe_failure(finished.outcome.status, self.job.model_of(run))
+        if not self.job.is_study:
+            raise ValueError(cause)
+        return assembly.as_failure(result, cause)

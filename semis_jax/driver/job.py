@@ -1,0 +1,71 @@
+"""What a call to `run` or `run_many` asks for, checked."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from semis_jax.driver.runners import Batch, Runner, Single, lane
+from semis_jax.methods.contract import Method
+from semis_jax.modelling.base import is_concrete
+from semis_jax.modelling.model import Model
+
+
+class Job(NamedTuple):
+    model: Model
+    method: Method
+    mesh: Mesh | None
+    words: np.ndarray  # a row a run
+    args: Any  # with a leading axis of runs, or None for the model's own
+    is_study: bool
+
+    def model_of(self, run: int) -> Model:
+        return self.model if self.args is None else self.model.with_args(lane(self.args, run))
+
+    def runner(self, first: int, width: int) -> Runner:
+        """For `width` runs from `first` on."""
+        if not self.is_study or (width == 1 and self.mesh is None):
+            return Single(self.model_of(first), self.method, self.mesh, self.words[first])
+        words, args = lane((self.words, self.args), slice(first, first + width))
+        return Batch(self.model, self.method, self.mesh, words, args, width)
+
+
+def check_model_and_method(model: Any, method: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a Model, such as Model(log_likelihood, prior), not {model!r}."
+        )
+    if isinstance(method, type) or not hasattr(method, "steps"):
+        raise TypeError(
+            f"method must be a method's settings, such as SeMIS() or SeMIS.paper(), not {method!r}."
+        )
+
+
+def check_runnable(keys: Any, model: Model, method: Method, args: Any, mesh: Mesh | None) -> None:
+    check_model_and_method(model, method)
+    if not is_concrete(keys, model, args):
+        raise TypeError(
+            "run and run_many can't be used under jit, vmap or grad. Use log_evidence there."
+        )
+    if model.on_host and mesh is not None:
+        raise ValueError("A NumPy likelihood runs on the host, so give it a pool and not a mesh.")
+
+
+def stacked_args(args: Any, model: Model, runs: int) -> Any:
+    """A study's data sets, as a tuple like the model's `args` with a leading axis."""
+    if args is None:
+        return None
+    args = jax.tree.map(np.asanyarray, tuple(args) if isinstance(args, tuple | list) else (args,))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(args)]
+    if not shapes or any(shape[:1] != (runs,) for shape in shapes):
+        raise ValueError(
+            f"Every array in args needs a leading axis of {runs}, a data set for each key, "
+            f"but their shapes are {shapes}."
+        )
+    if model.args and len(args) != len(model.args):
+        raise ValueError(
+            f"args has {len(args)} items, but the model has {len(model.args)}. Give each of the "
+            "likelihood's arguments once, stacked along a leading axis of data sets."
+        )
+    return args

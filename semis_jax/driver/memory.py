@@ -1,0 +1,98 @@
+"""Refuse what can't fit in memory before it is tried, and size a study's batches."""
+
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from semis_jax.driver import programs
+from semis_jax.methods.contract import Method
+
+# A step holds its state, the next one, and intermediates of about their size.
+_STATE_COPIES = 4
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Footprint(NamedTuple):
+    """Bytes for one run."""
+
+    working: int
+    result: int
+
+
+def footprint(method: Method, dimension: int) -> Footprint:
+    return _footprint(method, dimension, jax.dtypes.canonicalize_dtype(float))
+
+
+@functools.lru_cache(maxsize=64)
+def _footprint(method: Method, dimension: int, _precision: np.dtype) -> Footprint:
+    state = programs.start.eval_shape(method, dimension, np.zeros(2, np.uint32))
+    outcome = programs.conclude.eval_shape(method.finish, state)
+    result = size_of(outcome) + size_of(outcome.positions)  # the samples are as large again
+    return Footprint(_STATE_COPIES * size_of(state) + result, result)
+
+
+def size_of(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@functools.cache
+def host_memory() -> float:
+    """The machine's memory, or its container's limit; infinite where neither is known."""
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def device_memory() -> float:
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or host_memory()
+
+
+def require_memory(needed: int, subject: str, setting: str, available: float | None = None) -> None:
+    available = host_memory() if available is None else available
+    if needed > available:
+        raise ValueError(
+            f"{subject} would need about {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{available / 1e9:,.1f} GB. Lower {setting}."
+        )
+
+
+def require_room_for_run(method: Method, dimension: int) -> None:
+    require_memory(
+        footprint(method, dimension).working,
+        f"A run of {method!r} in {dimension:,} dimensions",
+        size_setting(method),
+        device_memory(),
+    )
+
+
+def require_room_for_study(method: Method, dimension: int, runs: int, lanes: int) -> None:
+    require_room_for_run(method, dimension)
+    working, result = footprint(method, dimension)
+    require_memory(lanes * working, f"A batch of {lanes:,} runs", "batch_size", device_memory())
+    setting = f"the number of keys, or {size_setting(method)}"
+    require_memory(runs * result, f"The results of {runs:,} runs", setting)
+
+
+def size_setting(method: Method) -> str:
+    """The setting that a run's memory grows with."""
+    return "num_samples" if hasattr(method, "num_samples") else "min_ess or max_calls"
+
+
+def batch_width(method: Method, dimension: int, runs: int, devices: int) -> int:
+    """Runs a batch: as few batches as fit, of equal size, so that one program serves them all."""
+    # On a CPU a batch is fastest while it stays in the cache; an accelerator wants to be full.
+    on_cpu = jax.default_backend() == "cpu"
+    budget = 64e6 if on_cpu else device_memory() / 4
+    widest = int(np.clip(budget // footprint(method, dimension).working, 1, 32 if on_cpu else 4096))
+    batches = -(-runs // (widest * devices))
+    return -(-runs // batches)

@@ -1,0 +1,125 @@
+"""The compiled programs of one run and of a batch of runs.
+
+They are jitted once, here, and keyed by the method's steps, so runs share them whatever their
+keys and data. A batch's leading axis is its runs, and a mesh shares those out; for one run, a
+mesh shares out the chains.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from semis_jax.driver.keys import typed_key
+from semis_jax.methods.contract import DONE, Method, Outcome, Step
+from semis_jax.modelling.model import Model
+
+# A model may need large intermediates, so a whole sample goes through it this many at a time.
+_CHUNK = 1024
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def start(method: Method, dimension: int, words: Array) -> Any:
+    return _firm(method.init(typed_key(words), dimension))
+
+
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+def advance(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> Any:
+    state = take_step(step, mesh, model, state)
+    if mesh is None:
+        return state
+    return jax.lax.with_sharding_constraint(state, NamedSharding(mesh, PartitionSpec()))
+
+
+@partial(jax.jit, static_argnums=0)
+def conclude(finish: Callable[[Any], Outcome], state: Any) -> Outcome:
+    with jax.default_matmul_precision("highest"):
+        return finish(state)
+
+
+@jax.jit
+def report(model: Model, positions: Array) -> Any:
+    """What a result's `samples` hold at these positions."""
+    return map_in_chunks(model.reported, positions)
+
+
+@jax.jit
+def log_likelihoods_at(model: Model, positions: Array) -> Array:
+    """Uncounted calls, to check that stored points belong to this model."""
+    return map_in_chunks(model.log_likelihood_at, positions)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def start_batch(method: Method, dimension: int, words: Array, wanted: Array) -> Any:
+    """Lanes that aren't `wanted` only fill the batch, and are done from the start."""
+    states = jax.vmap(partial(start, method, dimension))(words)
+    phases = jnp.where(wanted, states.status.phase, DONE)
+    return states._replace(status=states.status._replace(phase=phases))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=5)
+def advance_batch(
+    step: Step, phase: int, mesh: Mesh | None, model: Model | None, args: Any, states: Any
+) -> Any:
+    """Advance the runs that are in `phase`, and leave the others as they are."""
+
+    def advance_lanes(model: Model | None, args: Any, states: Any) -> Any:
+        active = states.status.phase == phase
+        # An idle lane repeats an active one: its own state could prolong the step's loops.
+        source = jnp.where(active, jnp.arange(len(active)), jnp.argmax(active))
+        moved = jax.vmap(lambda args, state: take_step(step, None, _given(model, args), state))(
+            *jax.tree.map(lambda leaf: leaf[source], (args, states))
+        )
+        return jax.tree.map(partial(jax.vmap(jnp.where), active), moved, states)
+
+    if mesh is None:
+        return advance_lanes(model, args, states)
+
+    def advance_shard(model: Model | None, args: Any, states: Any) -> Any:
+        any_active = jnp.any(states.status.phase == phase)
+        return jax.lax.cond(any_active, lambda: advance_lanes(model, args, states), lambda: states)
+
+    split = PartitionSpec(mesh.axis_names)
+    specs = (PartitionSpec(), split, split)
+    return jax.shard_map(
+        advance_shard, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+    )(model, args, states)
+
+
+@partial(jax.jit, static_argnums=0)
+def conclude_batch(finish: Callable[[Any], Outcome], states: Any) -> Outcome:
+    return jax.vmap(partial(conclude, finish))(states)
+
+
+@jax.jit
+def report_batch(model: Model, args: Any, positions: Array) -> Any:
+    return jax.vmap(lambda args, points: report(_given(model, args), points))(args, positions)
+
+
+def take_step(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return _firm(step.advance(model if step.uses_model else None, state, mesh))
+
+
+def map_in_chunks(function: Callable[[Array], Any], positions: Array) -> Any:
+    """`vmap`, in chunks of one size, so that the function is compiled once."""
+    count = len(positions)
+    chunks = -(-count // _CHUNK)
+    size = -(-count // chunks)
+    filled = jnp.pad(positions, ((0, chunks * size - count), (0, 0)), mode="edge")
+    with jax.default_matmul_precision("highest"):
+        values = jax.lax.map(jax.vmap(function), filled.reshape(chunks, size, -1))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], values)
+
+
+def _given(model: Any, args: Any) -> Any:
+    return model if args is None else model.with_args(args)
+
+
+def _firm(state: Any) -> Any:
+    """Without weak types, a state read from a file runs the very programs of a fresh one."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)

@@ -1,0 +1,120 @@
+"""One run and a batch of runs behind one interface, and the host loop over either."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from semis_jax.driver import programs
+from semis_jax.driver.devices import fetch, place
+from semis_jax.methods.contract import DONE, Method, Outcome, Status
+from semis_jax.modelling.model import Model
+
+
+class Finished(NamedTuple):
+    """A run's outcome and its samples, as NumPy arrays."""
+
+    outcome: Outcome
+    samples: Any
+
+
+class Single:
+    """One run, whose chains share the mesh."""
+
+    def __init__(self, model: Model, method: Method, mesh: Mesh | None, words: np.ndarray):
+        self.model, self.method, self.mesh, self.words = place(model, mesh), method, mesh, words
+
+    def start(self) -> Any:
+        return self.place(programs.start(self.method, self.model.dimension, self.words))
+
+    def place(self, state: Any) -> Any:
+        return place(state, self.mesh)
+
+    def advance(self, phase: int, state: Any) -> Any:
+        step = self.method.steps[phase]
+        return programs.advance(step, self.mesh, self.model if step.uses_model else None, state)
+
+    def conclude(self, state: Any) -> Outcome:
+        return programs.conclude(self.method.finish, state)
+
+    def finish(self, state: Any) -> list[Finished]:
+        outcome = self.conclude(state)
+        samples = programs.report(self.model, outcome.positions)
+        return [_trim(fetch(Finished(outcome, samples), self.mesh))]
+
+
+class Batch:
+    """`width` runs in one vectorised program. Lanes beyond the keys only fill it."""
+
+    def __init__(
+        self,
+        model: Model,
+        method: Method,
+        mesh: Mesh | None,
+        words: np.ndarray,
+        args: Any,
+        width: int,
+    ):
+        self.count, self.wanted = len(words), np.arange(width) < len(words)
+        self.model, self.method, self.mesh = place(model, mesh), method, mesh
+        self.words, args = jax.tree.map(lambda x: x[np.arange(width) % len(x)], (words, args))
+        self.args = self.place(args)
+
+    def start(self) -> Any:
+        dimension = self.model.dimension
+        return self.place(programs.start_batch(self.method, dimension, self.words, self.wanted))
+
+    def place(self, state: Any) -> Any:
+        return place(state, self.mesh, split=True)
+
+    def advance(self, phase: int, state: Any) -> Any:
+        step = self.method.steps[phase]
+        model, args = (self.model, self.args) if step.uses_model else (None, None)
+        return programs.advance_batch(step, phase, self.mesh, model, args, state)
+
+    def conclude(self, state: Any) -> Outcome:
+        return programs.conclude_batch(self.method.finish, state)
+
+    def finish(self, state: Any) -> list[Finished]:
+        outcomes = self.conclude(state)
+        samples = programs.report_batch(self.model, self.args, outcomes.positions)
+        stacked = fetch(Finished(outcomes, samples), self.mesh)
+        return [_trim(lane(stacked, index)) for index in range(self.count)]
+
+
+Runner = Single | Batch
+
+
+def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], None]) -> Any:
+    """Run the step of the lowest phase that any run is in, until all are done."""
+    status = fetch(state.status, runner.mesh)
+    while np.any(status.phase != DONE):
+        state = runner.advance(int(status.phase[status.phase != DONE].min()), state)
+        status = fetch(jax.block_until_ready(state).status, runner.mesh)
+        runner.model.raise_pending()
+        after_step(state, status)
+    return state
+
+
+def lane(tree: Any, index: int | slice) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _trim(finished: Finished) -> Finished:
+    """Copies without the empty places, so that no result keeps a whole batch alive."""
+    outcome = finished.outcome
+    kept = outcome.log_weights > -np.inf
+    points = (outcome.positions, outcome.log_likelihoods, outcome.log_weights, finished.samples)
+    positions, log_likelihoods, log_weights, samples = jax.tree.map(lambda x: x[kept], points)
+    rest = outcome._replace(
+        positions=None,
+        log_likelihoods=None,
+        log_weights=None,
+        levels=lane(outcome.levels, slice(int(outcome.status.num_levels))),
+    )
+    outcome = jax.tree.map(np.array, rest)._replace(
+        positions=positions, log_likelihoods=log_likelihoods, log_weights=log_weights
+    )
+    return Finished(outcome, samples)

@@ -1,0 +1,141 @@
+"""A small method and model for the driver's tests. Both compile in a moment.
+
+The method samples the prior until it reaches its goal. Like the default method, it has a step
+that needs no model, returns to earlier steps, and can be continued.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import stats
+
+import semis_jax as sj
+from semis_jax.maths.reservoir import Reservoir, empty_reservoir, log_inflation, offer
+from semis_jax.maths.weights import effective_size, normalise
+from semis_jax.methods import contract
+from semis_jax.methods.flags import Flag, flag_if
+from semis_jax.methods.start import evaluate_batch
+
+DRAW, ASSESS = 0, 1
+BLOCK = 250
+
+
+class State(NamedTuple):
+    status: contract.Status
+    key: Array
+    kept: Reservoir
+    log_sums: Array  # of L and of L²
+    target_error: Array
+    max_calls: Array
+
+
+def draw(model, state, mesh):
+    status = state.status
+    key = jax.random.fold_in(jax.random.wrap_key_data(state.key), status.num_levels)
+    draw_key, keep_key = jax.random.split(key)
+    positions = jax.random.normal(draw_key, (BLOCK, model.dimension))
+    values, tally = evaluate_batch(model, positions, jnp.ones(BLOCK, bool), status.tally, mesh)
+    sums = jax.nn.logsumexp(jnp.stack([values, 2 * values]), axis=1)
+    status = status._replace(tally=tally, num_levels=status.num_levels + 1)
+    return state._replace(
+        status=contract.with_phase(status, ASSESS),
+        kept=offer(keep_key, state.kept, positions, values),
+        log_sums=jnp.logaddexp(state.log_sums, sums),
+    )
+
+
+def assess(_, state, mesh):
+    calls, (first, second) = state.status.tally.calls, state.log_sums
+    error = jnp.sqrt(jnp.maximum(jnp.exp(second - 2 * first) - 1 / calls, 0.0))
+    reached, spent = error <= state.target_error, calls >= state.max_calls
+    status = state.status._replace(
+        log_evidence=first - jnp.log(calls.astype(float)),
+        log_evidence_error=error,
+        flags=flag_if(Flag.CALL_LIMIT, spent & ~reached)
+        | flag_if(Flag.NO_SUPPORT, first == -jnp.inf)
+        | flag_if(Flag.HEAVY_TAIL, error > 0.5),
+    )
+    phase = jnp.where(reached | spent, contract.DONE, DRAW)
+    return state._replace(status=contract.with_phase(status, phase))
+
+
+def finish(state):
+    kept = state.kept
+    log_weights = normalise(kept.log_weights + log_inflation(kept))
+    size = effective_size(log_weights)
+    levels = contract.empty_levels(400)
+    return contract.Outcome(
+        state.status, jnp.nan, size, size, kept.points, kept.log_weights, log_weights, levels
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class PriorSampling:
+    target_error: float = 0.03
+    max_calls: int = 100_000
+    num_samples: int = 1000
+
+    steps = (contract.Step(draw), contract.Step(assess, uses_model=False))
+    finish = staticmethod(finish)
+
+    def init(self, key, dimension):
+        return State(
+            contract.initial_status(dimension),
+            jax.random.key_data(key),
+            empty_reservoir(jnp.zeros(dimension), self.num_samples),
+            jnp.full(2, -jnp.inf),
+            self.target_error,
+            jnp.int32(self.max_calls),
+        )
+
+    def reopen(self, state):
+        status = state.status
+        phase = jnp.where(status.phase == contract.DONE, ASSESS, status.phase)
+        return state._replace(
+            status=contract.with_phase(status, phase),
+            target_error=jnp.asarray(self.target_error, float),
+            max_calls=jnp.int32(self.max_calls),
+        )
+
+    def continues(self, stored):
+        return stored["num_samples"] == self.num_samples
+
+
+def log_likelihood(params, y, noise, edge, beyond):
+    """Normal, but for the value `beyond` where the first mean exceeds `edge`."""
+    value = jax.scipy.stats.norm.logpdf(y, params["mean"], noise).sum()
+    return jnp.where(params["mean"][0] > edge, beyond, value)
+
+
+def data(y=(0.5, -1.0), noise=0.7, edge=np.inf, beyond=0.0):
+    return np.array(y), np.array(noise), np.array(edge), np.array(beyond)
+
+
+def stack(*data_sets):
+    return tuple(map(np.stack, zip(*data_sets, strict=True)))
+
+
+def make_model(scale=1.0, **changes):
+    return sj.Model(log_likelihood, {"mean": sj.Normal(0.0, scale, shape=(2,))}, data(**changes))
+
+
+def exact_log_evidence(y=(0.5, -1.0), noise=0.7, scale=1.0):
+    return stats.norm.logpdf(y, 0, np.hypot(noise, scale)).sum()
+
+
+def assert_same(first, second, rtol=0.0):
+    """Equal in every field: bit for bit, unless a tolerance is given."""
+    for field in dataclasses.fields(sj.Result):
+        left, right = getattr(first, field.name), getattr(second, field.name)
+        if field.name == "levels":
+            left, right = ({name: x[name] for name in x.dtype.names} for x in (left, right))
+        if field.name in ("warnings", "method", "settings"):
+            assert left == right
+        elif field.name != "_replica":
+            assert jax.tree.structure(left) == jax.tree.structure(right)
+            for a, b in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
+                np.testing.assert_allclose(a, b, rtol, rtol, err_msg=field.name, strict=True)
