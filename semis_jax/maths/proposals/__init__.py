@@ -1,0 +1,1 @@
+"""Normalised proposals fitted to posterior samples: mixtures of transformed Student-t's."""

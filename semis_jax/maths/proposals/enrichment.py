@@ -1,0 +1,97 @@
+"""Turn a cluster into a component, with each refinement that held-out points favour."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from semis_jax.maths.geometry import curvatures, factorise, scatter
+from semis_jax.maths.proposals.bend import fit_bend, straighten
+from semis_jax.maths.proposals.mixture import (
+    MOST_ENRICHED_DIMENSIONS,
+    Component,
+    choose,
+    pick,
+    plain_component,
+)
+from semis_jax.maths.proposals.student import Student, fit_tail, log_radial, unit_tail
+from semis_jax.maths.proposals.warp import fit_warp, normalise_marginals
+
+# A bend or a warp slows every draw, so it must gain this many nats a point.
+WORTHWHILE = 0.03
+
+
+class _Candidate(NamedTuple):
+    component: Component
+    values: Array  # all the points, mapped to the sphere
+    log_jacobians: Array
+    merit: Array  # the summed log density of the held-out points
+
+
+def enrich(
+    student: Student, positions: Array, scores: Array, shares: Array, training: int
+) -> tuple[Component, Array]:
+    """The component, and its log density at the points after the first `training`.
+
+    `shares` is how much of each point belongs to the cluster.
+    """
+    dimension, held_out = positions.shape[1], shares[training:]
+    points = shares[:training].sum()
+    weights = shares[:training] / points
+
+    def judge(component: Component, values: Array, log_jacobians: Array) -> _Candidate:
+        radii = jnp.sum(values[training:] ** 2, axis=1)
+        tail, merit = fit_tail(radii, held_out, dimension)
+        merit = jnp.nan_to_num(merit + held_out @ log_jacobians, nan=-jnp.inf)
+        return _Candidate(component._replace(tail=tail), values, log_jacobians, merit)
+
+    def linear(frame: Student) -> _Candidate:
+        values = (positions - frame.mean) @ frame.whiten
+        component = plain_component(frame, unit_tail(8, dimension))
+        return judge(component, values, jnp.full_like(held_out, frame.log_jacobian))
+
+    def better(new: _Candidate, old: _Candidate, margin: float) -> _Candidate:
+        return choose(new.merit > old.merit + margin * (held_out.sum() + 100), new, old)
+
+    def bent(best: _Candidate) -> _Candidate:
+        mean = weights @ positions[:training]
+        bend = fit_bend(positions[:training] - mean, weights)
+        values, log_jacobians = straighten(bend, positions - mean)
+        frame = best.component.student._replace(mean=mean)
+        component = best.component._replace(student=frame, bent=jnp.asarray(True), bend=bend)
+        return better(judge(component, values, log_jacobians[training:]), best, WORTHWHILE)
+
+    def warped(best: _Candidate) -> _Candidate:
+        warp = fit_warp(best.values[:training], weights)
+        values, log_slopes = normalise_marginals(warp, best.values)
+        component = best.component._replace(warped=jnp.asarray(True), warp=warp)
+        log_jacobians = best.log_jacobians + log_slopes[training:].sum(axis=1)
+        return better(judge(component, values, log_jacobians), best, WORTHWHILE)
+
+    sharp = _sharpen(student, positions[:training], scores[:training], weights)
+    both = jax.vmap(linear)(jax.tree.map(lambda *pair: jnp.stack(pair), student, sharp))
+    best = pick(both, jnp.argmax(both.merit))
+    if dimension <= MOST_ENRICHED_DIMENSIONS:
+        plenty = points > 4 * dimension + 200
+        best = jax.lax.cond(plenty, lambda old: warped(bent(old)), lambda old: old, best)
+    return best.component, best.log_jacobians + _log_radial(best, training)
+
+
+def _log_radial(candidate: _Candidate, training: int) -> Array:
+    values = candidate.values[training:]
+    return log_radial(candidate.component.tail, jnp.sum(values**2, axis=1), values.shape[1])
+
+
+def _sharpen(student: Student, positions: Array, scores: Array, weights: Array) -> Student:
+    """Match the scores as well as the positions, which is exact for a normal posterior."""
+    mean = weights @ positions
+    shrinkage = 0.01 * positions.shape[1] * jnp.sum(weights**2)
+    whiten, colour = factorise(scatter((positions - mean) @ student.whiten, weights, shrinkage))
+    log_jacobian = student.log_jacobian - jnp.log(jnp.diagonal(colour)).sum()
+    whiten, colour = student.whiten @ whiten, colour @ student.colour
+    values, axes = curvatures(scores @ colour.T, weights, shrinkage)
+    widths = values**-0.25
+    whiten, colour = whiten @ (axes / widths) @ axes.T, (axes * widths) @ axes.T @ colour
+    mean = mean + (colour @ (weights @ scores)) @ colour
+    return Student(student.log_weight, mean, whiten, colour, log_jacobian - jnp.log(widths).sum())

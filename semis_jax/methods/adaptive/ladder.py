@@ -1,0 +1,132 @@
+"""One level of the tempered ladder: the next wall, the seeds, the chains and the bookkeeping."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from semis_jax.maths.geometry import Geometry, refit_geometry
+from semis_jax.maths.proposals.mixture import pick
+from semis_jax.maths.tempering import Point, TemperedWall, log_increments, next_wall, score
+from semis_jax.maths.weights import normalise, systematic_resample
+from semis_jax.methods.adaptive.course import calls_left, level_phase, proceed, record
+from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
+from semis_jax.methods.adaptive.state import MAX_LEVELS, Ladder, Phase, State, Tuning, take_key
+from semis_jax.methods.flags import Flag, flag_if
+from semis_jax.modelling.evaluation import Tally
+
+# The share of a level's samples that stay effective under the next wall.
+KEPT_SHARE = 0.3
+# The ladder plans to end within this share of the budget.
+BUDGET_SHARE = 0.6
+# Rows of the table that are left for the rounds at the posterior.
+RESERVED_ROWS = 40
+
+
+def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> State:
+    state, key = take_key(state)
+    length, chains = state.samples.log_likelihood.shape
+    islands, old = _islands(state.samples), state.ladder
+    allowance = calls_left(state, BUDGET_SHARE) / _levels_left(state)
+    # Short of calls, it takes fewer and longer steps.
+    kept_share = KEPT_SHARE * jnp.clip(allowance, 0.05, 1.0)
+    wall = next_wall(old.wall, islands.log_likelihood, kept_share)
+    increments = log_increments(old.wall, wall, islands.log_likelihood)
+    log_weights = jax.vmap(normalise)(increments)
+    stale = old.wall.power == 0
+
+    def grow(carry: tuple[Tuning, Tally], index: Array) -> tuple[tuple[Tuning, Tally], Any]:
+        # A geometry fitted to the very chains that it moves would bias them, by tens of nats.
+        other = pick(islands, 1 - index)
+        geometry = refit_geometry(
+            pick(state.geometries, index),
+            other.position,
+            score(wall, other),
+            jnp.exp(log_weights[1 - index]),
+            state.tuning.use_gradient & ~stale,
+        )
+        keys = jax.random.split(jax.random.fold_in(key, index), length + 1)
+        chosen = systematic_resample(keys[0], log_weights[index], chains // 2)
+        seeds = jax.tree.map(lambda leaf: leaf[index, chosen], islands)
+
+        def advance(walk: Walk, step: Array) -> tuple[Walk, Point]:
+            setting = Setting(wall, geometry, allowance, stale & (step == 0))
+            walk = kernel(keys[step + 1], model, mesh, setting, walk)
+            return walk, walk.chains
+
+        walk, states = jax.lax.scan(advance, Walk(seeds, *carry), jnp.arange(length))
+        moved = movement(geometry, seeds.position, walk.chains.position)
+        return (walk.tuning, walk.tally), (states, geometry, moved)
+
+    carry = (state.tuning, state.status.tally)
+    (tuning, tally), (states, geometries, moved) = jax.lax.scan(grow, carry, jnp.arange(2))
+    samples = jax.tree.map(
+        lambda leaf: leaf.swapaxes(0, 1).reshape(length, chains, *leaf.shape[3:]), states
+    )
+    by_chain = jnp.exp(log_weights).reshape(2, length, -1).sum(axis=1)
+    variance = old.variance + jnp.sum((by_chain - 2 / chains) ** 2) / 4
+    log_normalisers = old.log_normalisers + _log_mean(increments)
+    too_many = (state.status.num_levels >= MAX_LEVELS - RESERVED_ROWS) & (wall.power < 1)
+    flags = state.status.flags | flag_if(Flag.LEVEL_LIMIT, too_many)
+    state = state._replace(
+        status=state.status._replace(tally=tally, flags=flags),
+        samples=samples,
+        geometries=Geometry(*geometries),
+        tuning=tuning,
+        ladder=Ladder(wall, log_normalisers, variance, old.log_evidence),
+        scouts=_renew_scouts(state, samples.position[-1]),
+    )
+    state = record(with_ladder_estimate(state), _log_mean(log_normalisers), moved.mean(), True)
+    return proceed(state, jnp.where(wall.power < 1, level_phase(tuning), int(Phase.FIT)))
+
+
+def log_posterior_weights(wall: TemperedWall, log_likelihoods: Array) -> Array:
+    """ln of L over the wall, less ln cap."""
+    relative = log_likelihoods - wall.log_cap
+    return jnp.where(
+        log_likelihoods > -jnp.inf, relative - wall.power * jnp.minimum(relative, 0.0), -jnp.inf
+    )
+
+
+def with_ladder_estimate(state: State) -> State:
+    """The sequential estimate of ln Z, from the normaliser and the samples of the latest level."""
+    ladder = state.ladder
+    log_weights = log_posterior_weights(ladder.wall, _islands(state.samples).log_likelihood)
+    log_evidence = ladder.wall.log_cap + _log_mean(ladder.log_normalisers + _log_mean(log_weights))
+    variance = ladder.variance + jnp.sum(jnp.exp(2 * normalise(log_weights)))
+    status = state.status._replace(log_evidence=log_evidence, log_evidence_error=jnp.sqrt(variance))
+    return state._replace(status=status, ladder=ladder._replace(log_evidence=log_evidence))
+
+
+def _islands(samples: Point) -> Point:
+    """From [kept state, chain] to [island, sample]."""
+
+    def regroup(leaf: Array) -> Array:
+        halves = leaf.reshape(len(leaf), 2, -1, *leaf.shape[2:]).swapaxes(0, 1)
+        return halves.reshape(2, -1, *leaf.shape[2:])
+
+    return jax.tree.map(regroup, samples)
+
+
+def _log_mean(logs: Array) -> Array:
+    return jax.nn.logsumexp(logs, axis=-1) - jnp.log(logs.shape[-1])
+
+
+def _levels_left(state: State) -> Array:
+    """At the pace of the last level, or at that of a normal posterior if it is slower."""
+    dimension, count = state.samples.position.shape[-1], state.status.num_levels
+    power, before = state.ladder.wall.power, state.levels.power[count - 2]
+    usual = 2.2 / dimension**0.5
+    pace = jnp.clip(jnp.log(power / before), usual / 3, usual)
+    return jnp.where(count > 1, 1 - jnp.log(power) / pace, 8 / usual + 1)
+
+
+def _renew_scouts(state: State, positions: Array) -> Array:
+    """Keep a quarter at their prior draws and an eighth at the chains; spread the rest over levels."""
+    count, level = len(state.scouts), state.status.num_levels
+    index = jnp.arange(count)
+    due = ((index * 0.618034) % 1 + level * 0.414214) % 1 * level < 1
+    renewed = (index >= count // 4) & (due | (index >= 7 * count // 8))
+    return jnp.where(renewed[:, None], positions[::4], state.scouts)

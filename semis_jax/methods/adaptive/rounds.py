@@ -1,0 +1,175 @@
+"""One round at the posterior: draws from the proposal, jumps to them, and local moves."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from semis_jax.maths.proposals.mixture import choose, draw, log_density, normals_per_draw, pick, put
+from semis_jax.maths.tempering import Point
+from semis_jax.maths.variates import to_uniform
+from semis_jax.methods.adaptive.course import calls_left, proceed, record, round_phase
+from semis_jax.methods.adaptive.fit import posterior_wall
+from semis_jax.methods.adaptive.harvest import gather
+from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
+from semis_jax.methods.adaptive.state import DRAWS, Phase, State, take_key
+from semis_jax.methods.start import evaluate_batch
+
+# A proposal whose draws are accepted this often is not worth fitting again.
+GOOD_ACCEPTANCE = 0.45
+MOST_FITS = 14
+MOST_RETRIES = 3
+LONGEST_BURN_IN = 12
+
+
+class _Repeat(NamedTuple):
+    """One state of every chain, and then the draws that each was offered."""
+
+    state: Point
+    positions: Array
+    log_likelihoods: Array
+    log_ratios: Array
+    acceptance: Array
+
+
+def log_ratio(state: State, positions: Array, log_likelihoods: Array, log_proposal: Array) -> Array:
+    """ln(prior × L / proposal), less the ladder's last ln cap."""
+    log_prior = -(jnp.sum(positions**2, axis=-1) + positions.shape[-1] * math.log(2 * math.pi)) / 2
+    ratios = (log_likelihoods - state.ladder.wall.log_cap) + (log_prior - log_proposal)
+    return jnp.where(jnp.isnan(ratios), -jnp.inf, jnp.minimum(ratios, 1e15))
+
+
+def transplant(
+    chains: Point, position: Array, log_likelihood: Array, share: Array, turn: Array
+) -> Point:
+    """Put a share of the chains, spread evenly and different at each turn, at one point."""
+    chosen = (jnp.arange(len(chains.position)) * 0.618034 + turn / 32) % 1 < share
+    return chains._replace(
+        position=jnp.where(chosen[:, None], position, chains.position),
+        log_likelihood=jnp.where(chosen, log_likelihood, chains.log_likelihood),
+    )
+
+
+def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> State:
+    state, key = take_key(state)
+    length, count, dimension = state.samples.position.shape
+    keys, course = jax.random.split(key, 2 * length + 1), state.course
+    geometry, before = pick(state.geometries, 0), pick(state.samples, -1)
+    allowance = calls_left(state) / jnp.where(course.settled, 2, 6) - DRAWS
+    # Where jumps do the mixing, local moves only have to explore what the proposal misses.
+    brief = jnp.where(state.tuning.use_gradient, 7.0, 4.0 + dimension)
+    allowance = jnp.where(
+        course.acceptance > GOOD_ACCEPTANCE, jnp.minimum(allowance, brief), allowance
+    )
+    setting = Setting(posterior_wall(), geometry, allowance, jnp.asarray(True))
+
+    def repeat(walk: Walk, index: Array) -> tuple[Walk, _Repeat]:
+        normals = jax.random.normal(keys[index], (DRAWS * count, normals_per_draw(dimension) + 1))
+        drawn = draw(state.mixture, normals[:, 1:])
+        values, tally = evaluate_batch(model, drawn, jnp.ones(len(drawn), bool), walk.tally, mesh)
+        positions = jnp.concatenate([walk.chains.position, drawn])
+        values = jnp.concatenate([walk.chains.log_likelihood, values])
+        ratios = log_ratio(state, positions, values, log_density(state.mixture, positions))
+        positions, values, ratios = (
+            array.reshape(DRAWS + 1, count, *array.shape[1:])
+            for array in (positions, values, ratios)
+        )
+        landed, acceptance = _jump(ratios, to_uniform(normals[:, 0]).reshape(DRAWS, count))
+        lanes = jnp.arange(count)
+        chains = Point(positions[landed, lanes], values[landed, lanes], walk.chains.gradient)
+        moved = kernel(keys[length + index], model, mesh, setting, Walk(chains, walk.tuning, tally))
+        # A kernel that goes on adapting would not leave the posterior exactly invariant.
+        frozen = state.tuning._replace(
+            slice_cost=moved.tuning.slice_cost, open_share=moved.tuning.open_share
+        )
+        moved = moved._replace(tuning=choose(course.settled, frozen, moved.tuning))
+        return moved, _Repeat(moved.chains, positions, values, ratios, acceptance)
+
+    start = Walk(before, state.tuning, state.status.tally)
+    walk, repeats = jax.lax.scan(repeat, start, jnp.arange(length))
+    kept = jnp.where(course.settled, course.kept + 1, 0)
+    state = state._replace(
+        status=state.status._replace(tally=walk.tally),
+        earlier=state.samples,
+        samples=repeats.state,
+        tuning=walk.tuning,
+        course=course._replace(
+            rounds=course.rounds + 1,
+            since_fit=course.since_fit + 1,
+            kept=kept,
+            acceptance=repeats.acceptance.mean(),
+        ),
+    )
+    state = gather(keys[-1], state, repeats.positions, repeats.log_likelihoods, repeats.log_ratios)
+    moved = movement(geometry, before.position, walk.chains.position)
+    log_normaliser = state.status.log_evidence - state.ladder.wall.log_cap
+    # Rows cover ever more rounds, so that a long run fits in the table.
+    new_row = (course.rounds < 8) | _is_power_of_two(course.rounds)
+    return _decide(record(state, log_normaliser, moved, new_row))
+
+
+def _jump(log_ratios: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Offer each chain its draws in turn. Gives the row that it ends on, and the acceptance."""
+    landed, current = jnp.zeros(log_ratios.shape[1], jnp.int32), log_ratios[0]
+    chances = jnp.exp(jnp.minimum(log_ratios[1:] - current, 0.0))
+    for row in range(1, len(log_ratios)):
+        accepted = jnp.log(uniforms[row - 1]) < log_ratios[row] - current
+        landed, current = (
+            jnp.where(accepted, row, landed),
+            jnp.where(accepted, log_ratios[row], current),
+        )
+    return landed, chances.mean()
+
+
+def _decide(state: State) -> State:
+    """Fit again, go on burning in, or keep the next round."""
+    course, checks, left = state.course, state.checks, calls_left(state) / (DRAWS + 3)
+    may_fit = (course.fits < MOST_FITS) & (left >= 2) & (calls_left(state, 0.8) > 0)
+    good = course.acceptance >= GOOD_ACCEPTANCE
+    improving = course.acceptance > 1.2 * course.earlier_acceptance
+    burning = ~course.settled
+    refit = (
+        burning & (course.since_fit >= 2) & (course.unfitted | (~good & improving) | checks.drifts)
+    )
+
+    # Early in a long harvest, a better fit costs little of it.
+    shortfall = jnp.maximum(
+        (state.status.log_evidence_error / state.goals.target_error) ** 2,
+        state.goals.min_ess / checks.ess,
+    )
+    slow = (course.kept == 8) & ~good & (shortfall > 6) & (left > 60)
+    may_retry = may_fit & (course.retries < MOST_RETRIES)
+    stray = checks.stray & may_retry & (left >= 6) & ~course.unfitted
+    retry = may_retry & slow
+    refit = ((refit & may_fit) | retry) & ~stray
+
+    forgotten = ~checks.remembers & ~checks.drifts & (good | (course.since_fit >= 2))
+    settled = (forgotten & ~course.unfitted) | (course.since_fit >= LONGEST_BURN_IN)
+    settled |= (left < 2 + 2 * course.since_fit) & ~(course.unfitted & may_fit)
+    # Samples from chains that were still on their way are given up.
+    restart = ~burning & checks.drifts & _is_power_of_two(course.kept) & (left > 2 * course.kept)
+    heaviest = state.harvest.heaviest
+    chains = transplant(
+        pick(state.samples, -1),
+        heaviest.position,
+        heaviest.log_likelihood,
+        stray / 8,
+        course.retries,
+    )
+    state = state._replace(
+        samples=put(state.samples, jnp.asarray(-1), chains),
+        course=course._replace(
+            retries=course.retries + (stray | retry),
+            since_fit=jnp.where(stray, 0, course.since_fit),
+            settled=jnp.where(burning, settled, ~restart) & ~stray,
+            unfitted=course.unfitted | stray,
+        ),
+    )
+    return proceed(state, jnp.where(refit, int(Phase.FIT), round_phase(state.tuning)))
+
+
+def _is_power_of_two(number: Array) -> Array:
+    return number & (number - 1) == 0
