@@ -7,6 +7,7 @@ from semis_jax.driver.running import run, run_many
 from semis_jax.driver.study import Study
 from semis_jax.driver.traced import log_evidence
 from semis_jax.methods.abus import ABUS
+from semis_jax.methods.semis import SeMIS
 from semis_jax.methods.subset import SuS
 from semis_jax.modelling import (
     LogNormal,
@@ -35,6 +36,7 @@ __all__ = [
     "Normal",
     "Periodic",
     "Result",
+    "SeMIS",
     "Study",
     "SuS",
     "Transform",

@@ -14,6 +14,7 @@ from semis_jax.driver.keys import key_words, many_key_words
 from semis_jax.driver.result import Result
 from semis_jax.driver.study import Study
 from semis_jax.methods.contract import Method
+from semis_jax.methods.semis import SeMIS
 from semis_jax.methods.settings import whole_number
 from semis_jax.modelling.model import Model
 
@@ -21,7 +22,7 @@ from semis_jax.modelling.model import Model
 def run(
     key: Any,
     model: Model,
-    method: Method | None = None,
+    method: Method = SeMIS(),
     *,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -43,7 +44,6 @@ def run(
         ValueError: the likelihood returned NaN or +inf, or only -inf; the run can't fit in
             memory; or the checkpoint is damaged or belongs to another call.
     """
-    method = _default(method)
     check_runnable(key, model, method, None, mesh)
     job = Job(model, method, flat_mesh(mesh), np.asarray(key_words(key))[None], None, False)
     memory.require_room_for_run(method, model.dimension)
@@ -53,7 +53,7 @@ def run(
 def run_many(
     keys: Any,
     model: Model,
-    method: Method | None = None,
+    method: Method = SeMIS(),
     *,
     args: Any = None,
     mesh: Mesh | None = None,
@@ -74,7 +74,6 @@ def run_many(
         batch_size: how many runs to make at once. By default it suits the device; lower it
             if the likelihood needs much memory. A NumPy likelihood's runs are made one by one.
     """
-    method = _default(method)
     check_runnable(keys, model, method, args, mesh)
     words, mesh = many_key_words(keys), flat_mesh(mesh)
     job = Job(model, method, mesh, words, stacked_args(args, model, len(words)), True)
@@ -86,11 +85,3 @@ def run_many(
     lanes = 1 if model.on_host else -(-width // devices)
     memory.require_room_for_study(method, model.dimension, len(words), lanes)
     return Study(execute(job, lanes * devices, progress, checkpoint))
-
-
-def _default(method: Method | None) -> Method:
-    if method is not None:
-        return method
-    from semis_jax.methods.semis import SeMIS
-
-    return SeMIS()

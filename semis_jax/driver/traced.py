@@ -12,9 +12,9 @@ from semis_jax.driver import memory, programs
 from semis_jax.driver.assembly import failed
 from semis_jax.driver.job import check_model_and_method
 from semis_jax.driver.keys import key_words
-from semis_jax.driver.running import _default
 from semis_jax.methods.contract import DONE, Method, Outcome, Step
 from semis_jax.methods.flags import HARMLESS, Flag
+from semis_jax.methods.semis import SeMIS
 from semis_jax.modelling.base import is_concrete
 from semis_jax.modelling.model import Model
 
@@ -26,7 +26,7 @@ _NEGLIGIBLE = -40.0
 
 
 def log_evidence(
-    key: Any, model: Model, method: Method | None = None, *, strict: bool = False
+    key: Any, model: Model, method: Method = SeMIS(), *, strict: bool = False
 ) -> Array:
     """ln Z as a scalar that works under `jit`, `vmap` and `grad`.
 
@@ -43,7 +43,6 @@ def log_evidence(
         strict: give NaN for every run that `run` would mark unreliable, also where only
             a diagnostic doubts the estimate.
     """
-    method = _default(method)
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)
     state = programs.start(method, model.dimension, key_words(key))

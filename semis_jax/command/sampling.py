@@ -1,0 +1,104 @@
+"""`semis run`, `semis demo` and `semis summary`. Each returns a JSON object and a text."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+import semis_jax as sj
+from semis_jax.applications.problems import EXAMPLES, problem
+from semis_jax.command.model_file import load_model
+from semis_jax.driver.archive import writable_target
+from semis_jax.driver.result import SCALARS
+
+Report = tuple[dict[str, Any], str]
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE.py", help="a file that defines `model`")
+    _add_file_flags(parser)
+
+
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    text = f"one of {', '.join(EXAMPLES)}, with any dimension (default: %(default)s)"
+    parser.add_argument("name", nargs="?", default="loggamma-20", metavar="NAME", help=text)
+    _add_file_flags(parser)
+
+
+def add_summary_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="a saved result")
+
+
+def run_file(arguments: argparse.Namespace) -> Report:
+    return _report(_sample(load_model(arguments.file), arguments))
+
+
+def run_demo(arguments: argparse.Namespace) -> Report:
+    name, model, exact = problem(arguments.name)
+    result = _sample(model, arguments)
+    values, text = _report(result)
+    estimate, rest = text.split("\n", 1)
+    beside = f"exact     {exact:.4f} (the estimate is off by {result.log_evidence - exact:+.4f})"
+    values |= {"problem": name, "exact_log_evidence": exact}
+    return values, "\n".join([f"problem   {name}", estimate, beside, rest])
+
+
+def run_summary(arguments: argparse.Namespace) -> Report:
+    return _report(sj.load(arguments.file))
+
+
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="write the result, its summary and plots here"
+    )
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it"
+    )
+
+
+def _sample(model: sj.Model, arguments: argparse.Namespace) -> sj.Result:
+    folder, checkpoint = arguments.out, arguments.checkpoint
+    if folder is not None:
+        _prepare(folder, checkpoint)
+    result = sj.run(
+        arguments.seed, model, arguments.method, progress=arguments.progress, checkpoint=checkpoint
+    )
+    if folder is not None:
+        try:
+            _write(result, folder)
+        except OSError:
+            print(result.summary(), file=sys.stderr)  # so that the run isn't lost with the disk
+            raise
+    return result
+
+
+def _prepare(folder: Path, checkpoint: Path | None) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"--out needs a folder, but {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    target = writable_target(folder / "result.npz")
+    if checkpoint is not None and checkpoint.resolve() == target:
+        raise ValueError(f"--out writes the result to {target}. Give --checkpoint another path.")
+
+
+def _write(result: sj.Result, folder: Path) -> None:
+    result.save(folder / "result.npz")
+    (folder / "summary.txt").write_text(result.summary() + "\n", encoding="utf-8")
+    for name, plot in (("corner", sj.plot_corner), ("diagnostics", sj.plot_diagnostics)):
+        path = folder / f"{name}.png"
+        path.unlink(missing_ok=True)  # an earlier run's plot must not pass for this one's
+        try:
+            plot(result).savefig(path, dpi=150, bbox_inches="tight")
+        except (ImportError, ValueError) as error:
+            print(f"semis: {path} is left out. {error}", file=sys.stderr)
+
+
+def _report(result: sj.Result) -> Report:
+    values = {name: getattr(result, name) for name in SCALARS} | {
+        "warnings": list(result.warnings),
+        "num_levels": len(result.levels),
+        "method": result.method,
+        "settings": result.settings,
+        "precision": result.positions.dtype.name,
+    }
+    return values, result.summary()
