@@ -1,0 +1,42 @@
+# Each target makes .venv as it needs it. `make test PYTHON=python3.12 VENV=.venv-3.12` takes
+# another Python, and `make test ARGS="-k checkpoint"` passes options to pytest.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# A file's tests stay on one worker, where they share their compiled programs.
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+.PHONY: demo test test-slow lint format wheel-check
+
+demo: $(VENV)/has-core
+	$(BIN)/semis demo
+
+test: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-dev
+	$(PYTEST) -m slow
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/has-dev
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-install wheel
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
