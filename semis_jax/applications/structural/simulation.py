@@ -1,0 +1,48 @@
+"""Ambient acceleration records of a linear structure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from semis_jax.applications.structural.structure import Structure
+
+# The synthesis is periodic. This many decay times are cut off, so the ends are unrelated.
+_DECAY_TIMES = 10
+
+
+def simulate_record(
+    structure: Structure,
+    seed: int | Sequence[int],
+    *,
+    duration: float = 100.0,
+    rate: float = 200.0,
+    damping: float = 0.01,
+    noise: float = 0.1,
+) -> np.ndarray:
+    """Stationary accelerations, a column a sensor, under white noise at every degree of freedom.
+
+    The forces have unit variance and stop at the Nyquist frequency, so no mode aliases. Every
+    mode has the same `damping` ratio. The sensors add white noise of `noise` times the largest
+    channel's RMS.
+    """
+    if not (0 < rate < np.inf and 2 <= duration * rate < np.inf):
+        raise ValueError(f"A duration of {duration} s at {rate} Hz doesn't make a record.")
+    if not 0 < damping < 1:
+        raise ValueError(f"damping is a ratio between 0 and 1, such as 0.01, not {damping}.")
+    if not 0 <= noise < np.inf:
+        raise ValueError(f"noise is a share of the largest RMS, such as 0.1, not {noise}.")
+    generator = np.random.default_rng(seed)
+    eigenvalues, vectors = scipy.linalg.eigh(*structure.matrices())
+    natural = np.sqrt(eigenvalues) / (2 * np.pi)
+    count = round(duration * rate)
+    margin = _DECAY_TIMES / (2 * np.pi * natural[0] * damping)
+    period = scipy.fft.next_fast_len(count + int(margin * rate), real=True)
+
+    ratios = scipy.fft.rfftfreq(period, 1 / rate)[:, None] / natural
+    response = ratios**2 / (ratios**2 - 1 - 2j * damping * ratios)
+    real, imaginary = generator.standard_normal((2, *ratios.shape)) @ vectors
+    modal = response * (real + 1j * imaginary) * np.sqrt(period / 2)
+    record = scipy.fft.irfft(modal @ (structure.sensors @ vectors).T, period, axis=0)[:count]
+    return record + noise * record.std(axis=0).max() * generator.standard_normal(record.shape)

@@ -1,0 +1,143 @@
+"""Linear structures whose stiffness and mass are sums of parameter × matrix."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Structure:
+    """K = fixed_stiffness + Σ θᵢ stiffness[i], and M likewise. Every θ is 1 in the nominal model.
+
+    `stiffness` and `mass` map a parameter's name to its symmetric matrix, dense or sparse.
+    `sensors` has a row for each channel, which it reads from the degrees of freedom. Use
+    consistent units with time in seconds, such as N/m and kg.
+    """
+
+    stiffness: dict[str, np.ndarray]
+    mass: dict[str, np.ndarray]
+    sensors: np.ndarray
+    fixed_stiffness: np.ndarray
+    fixed_mass: np.ndarray
+
+    def __init__(
+        self,
+        stiffness: Mapping[str, ArrayLike],
+        mass: Mapping[str, ArrayLike],
+        sensors: ArrayLike,
+        *,
+        fixed_stiffness: ArrayLike | None = None,
+        fixed_mass: ArrayLike | None = None,
+    ) -> None:
+        sensors = _dense(sensors)
+        if sensors.ndim != 2 or not sensors.size or not np.isfinite(sensors).all():
+            raise ValueError(
+                "sensors must be a finite matrix, a row a channel and a column a degree of "
+                f"freedom. Its shape is {sensors.shape}."
+            )
+        for row in np.flatnonzero(~sensors.any(axis=1)):
+            raise ValueError(f"Row {row + 1} of sensors is all zeros, so it reads nothing.")
+        size = sensors.shape[1]
+        vars(self).update(
+            stiffness=_named_matrices("stiffness", stiffness, size),
+            mass=_named_matrices("mass", mass, size),
+            sensors=sensors,
+            fixed_stiffness=_matrix("fixed_stiffness", fixed_stiffness, size),
+            fixed_mass=_matrix("fixed_mass", fixed_mass, size),
+        )
+        total_stiffness, total_mass = self.matrices()
+        _require_definite("mass", total_mass, "Condense out degrees of freedom with no mass")
+        _require_definite("stiffness", total_stiffness, "Restrain any rigid-body motion")
+
+    def matrices(
+        self, stiffness: ArrayLike = 1.0, mass: ArrayLike = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The stiffness and mass matrices at these multipliers."""
+        return (
+            _weighted_sum(self.fixed_stiffness, self.stiffness, stiffness),
+            _weighted_sum(self.fixed_mass, self.mass, mass),
+        )
+
+    def frequencies(self, stiffness: ArrayLike = 1.0, mass: ArrayLike = 1.0) -> np.ndarray:
+        """All natural frequencies at these multipliers, in Hz and in rising order."""
+        return np.sqrt(scipy.linalg.eigvalsh(*self.matrices(stiffness, mass))) / (2 * np.pi)
+
+
+def shear_building(
+    stiffnesses: ArrayLike, masses: ArrayLike, floors: Iterable[int] | None = None
+) -> Structure:
+    """A building with one sway a floor, from its storey stiffnesses and floor masses.
+
+    Both run from the ground up. `floors` lists each channel's floor, counted from 1; by default
+    every floor has a sensor. The parameters are named "storey 1", ... and "floor 1", ...
+    """
+    stiffnesses, masses = np.asarray(stiffnesses, float), np.asarray(masses, float)
+    if stiffnesses.ndim != 1 or stiffnesses.shape != masses.shape:
+        raise ValueError(
+            "Give one stiffness and one mass a storey, not arrays of shape "
+            f"{stiffnesses.shape} and {masses.shape}."
+        )
+    if not (np.all(stiffnesses > 0) and np.all(masses > 0)):
+        raise ValueError("Every storey stiffness and floor mass must be positive.")
+    sways = np.eye(len(masses))
+    drifts = sways - np.eye(len(masses), k=-1)
+    return Structure(
+        {f"storey {i + 1}": stiffnesses[i] * np.outer(row, row) for i, row in enumerate(drifts)},
+        {f"floor {i + 1}": masses[i] * np.outer(row, row) for i, row in enumerate(sways)},
+        sways[floor_indices(floors, len(masses))],
+    )
+
+
+def floor_indices(floors: Iterable[int] | None, count: int) -> list[int]:
+    """Floors counted from 1 as positions counted from 0."""
+    floors = range(1, count + 1) if floors is None else list(floors)
+    if not floors or any(floor not in range(1, count + 1) for floor in floors):
+        raise ValueError(f"Floors are whole numbers from 1 to {count}, not {floors}.")
+    return [int(floor) - 1 for floor in floors]
+
+
+def _dense(matrix: ArrayLike) -> np.ndarray:
+    if scipy.sparse.issparse(matrix):
+        matrix = scipy.sparse.coo_array(matrix).toarray()
+    return np.array(matrix, float)
+
+
+def _matrix(name: str, value: ArrayLike | None, size: int) -> np.ndarray:
+    matrix = np.zeros((size, size)) if value is None else _dense(value)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but sensors has {size} columns, so it must be "
+            f"{size} × {size}."
+        )
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} has entries that aren't finite.")
+    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise ValueError(f"{name} isn't symmetric. Give both of its triangles.")
+    return (matrix + matrix.T) / 2
+
+
+def _named_matrices(kind: str, parts: Mapping[str, ArrayLike], size: int) -> dict[str, np.ndarray]:
+    if not isinstance(parts, Mapping):
+        raise TypeError(f"{kind} must map each parameter's name to its matrix.")
+    return {str(name): _matrix(f"{kind}[{name!r}]", part, size) for name, part in parts.items()}
+
+
+def _require_definite(kind: str, matrix: np.ndarray, remedy: str) -> None:
+    diagonal = np.diag(matrix)
+    # A unit diagonal makes the test independent of the units of each degree of freedom.
+    if np.any(diagonal <= 0) or (
+        np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-13
+    ):
+        raise ValueError(f"The nominal {kind} matrix isn't positive definite. {remedy}.")
+
+
+def _weighted_sum(
+    fixed: np.ndarray, parts: dict[str, np.ndarray], multipliers: ArrayLike
+) -> np.ndarray:
+    weights = np.broadcast_to(np.asarray(multipliers, float), len(parts))
+    terms = (weight * part for weight, part in zip(weights, parts.values(), strict=True))
+    return sum(terms, fixed.copy())
