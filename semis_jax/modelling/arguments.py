@@ -1,5 +1,7 @@
 """A likelihood's extra arguments, split into arrays to trace and everything else."""
 
+import enum
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,47 +11,142 @@ import numpy as np
 from semis_jax.modelling.base import Fixed, Node
 
 
-def _as_array(leaf: Any, fixed_integers: bool) -> Any:
-    """The leaf in a form that JAX can trace, or None."""
-    if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+class Tracing(enum.Enum):
+    """Which arguments are traced. The rest are constants of the compiled program."""
+
+    NUMBERS = enum.auto()
+    ALL_BUT_INTEGERS = enum.auto()  # a lone integer or boolean may set a shape or pick a branch
+    FLOATS = enum.auto()  # and arrays of integers may be counted or sorted by NumPy
+    NOTHING = enum.auto()
+
+
+def _as_array(leaf: Any, tracing: Tracing) -> Any:
+    """The leaf in a form that JAX can trace, or None if it is to be a constant."""
+    if isinstance(leaf, jax.core.Tracer):
         return leaf
-    if isinstance(leaf, int | np.integer | np.bool_):
-        return None if fixed_integers else leaf
-    is_table = hasattr(leaf, "columns")  # indexed by name, which an array can't be
-    if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+    if np.ma.is_masked(leaf):
         raise TypeError(
             "args holds a masked array, whose mask JAX would ignore. "
             "Pass the values and the mask as two arrays."
         )
-    if isinstance(leaf, float | complex) or (hasattr(leaf, "__array__") and not is_table):
-        array = np.array(leaf)
-        if array.dtype.kind in "biufc":
-            return array.astype(array.dtype.newbyteorder("="), copy=False)
-    return None
+    if isinstance(leaf, int | np.integer | np.bool_):
+        return leaf if tracing is Tracing.NUMBERS else None
+    if not isinstance(leaf, jax.Array):
+        is_table = hasattr(leaf, "columns")  # indexed by name, which an array can't be
+        if is_table or not (isinstance(leaf, float | complex) or hasattr(leaf, "__array__")):
+            return None
+        leaf = np.array(leaf)
+        if leaf.dtype.kind not in "biufc":
+            return None
+        leaf = leaf.astype(leaf.dtype.newbyteorder("="), copy=False)
+    if tracing is Tracing.FLOATS and not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return None
+    return None if tracing is Tracing.NOTHING else leaf
 
 
 class Arguments(Node):
-    """With `fixed_integers`, Python integers and booleans are static, so they can set shapes."""
-
     _children = ("arrays",)
-    _static = ("structure", "others", "fixed_integers")
+    _static: Any = ("structure", "others", "tracing")
 
-    def __init__(self, args: Any, fixed_integers: bool = False) -> None:
+    def __init__(self, args: Any, tracing: Tracing = Tracing.NUMBERS) -> None:
         args = tuple(args) if isinstance(args, tuple | list) else (args,)
-        leaves, self.structure = jax.tree.flatten(args)
-        arrays = [_as_array(leaf, fixed_integers) for leaf in leaves]
+        leaves, self.structure = jax.tree.flatten(args, self._is_whole)
+        arrays = [self._convert(leaf, tracing) for leaf in leaves]
         self.arrays = tuple(array for array in arrays if array is not None)
         self.others = tuple(
             Fixed(leaf) if array is None else None
             for leaf, array in zip(leaves, arrays, strict=True)
         )
-        self.fixed_integers = fixed_integers
+        self.tracing = tracing
 
-    def join(self, arrays: Any) -> tuple[Any, ...]:
-        """The arguments as they were given, with these arrays in place of their own."""
+    _convert = staticmethod(_as_array)
+
+    @staticmethod
+    def _is_whole(value: Any) -> bool:
+        return False
+
+    def _join(self, arrays: Any) -> tuple[Any, ...]:
         remaining = iter(arrays)
         leaves = [next(remaining) if other is None else other.value for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
 
+    def given(self) -> tuple[Any, ...]:
+        """The arguments, for the user to read."""
+        return self._join(self.arrays)
+
     def traced(self) -> tuple[Any, ...]:
-        return self.join(jnp.asarray(array) for array in self.arrays)
+        """The arguments, for a JAX function."""
+        return self._join(jnp.asarray(array) for array in self.arrays)
+
+
+class ExactArguments(Arguments):
+    """For a function on the host. NumPy's arrays travel as bytes, which float32 can't round."""
+
+    _static = (*Arguments._static, "dtypes")
+
+    def __init__(self, args: Any) -> None:
+        super().__init__(args)
+        arrays = [x if isinstance(x, jax.Array) else np.asarray(x) for x in self.arrays]
+        self.dtypes = tuple(None if isinstance(x, jax.Array) else x.dtype for x in arrays)
+        self.arrays = tuple(
+            x if dtype is None else x.copy()[..., None].view(np.uint8)
+            for x, dtype in zip(arrays, self.dtypes, strict=True)
+        )
+
+    @staticmethod
+    def _is_whole(value: Any) -> bool:
+        """A list may be long, or be there to be appended to."""
+        leaves = jax.tree.leaves(value) if isinstance(value, list) else None
+        return leaves is not None and not any(isinstance(leaf, jax.Array) for leaf in leaves)
+
+    @staticmethod
+    def _convert(leaf: Any, tracing: Tracing) -> Any:
+        # A series, a masked array or an array with units must reach the function as it is.
+        is_plain = type(leaf) is np.ndarray or isinstance(leaf, jax.Array | np.number | int | float)
+        is_huge = isinstance(leaf, int) and abs(leaf) >= 2**63
+        return _as_array(leaf, tracing) if is_plain and not is_huge else None
+
+    def restore(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
+        """The arguments from these copies of `arrays`, with scalars as Python's."""
+        restored = (
+            np.array(x) if dtype is None else np.array(x, order="C").view(dtype)[..., 0]
+            for x, dtype in zip(arrays, self.dtypes, strict=True)
+        )
+        return self._join(x if x.ndim else x.item() for x in restored)
+
+    def given(self) -> tuple[Any, ...]:
+        return self.restore(self.arrays)
+
+    def traced(self) -> tuple[Any, ...]:
+        return self._join(
+            x if dtype is None else _from_bytes(jnp.asarray(x), dtype)
+            for x, dtype in zip(self.arrays, self.dtypes, strict=True)
+        )
+
+
+def _from_bytes(data: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Only derived quantities need this, and only they pay for it."""
+    held = jax.dtypes.canonicalize_dtype(dtype)
+
+    def convert(data: Any) -> np.ndarray:
+        return np.array(data, order="C").view(dtype)[..., 0].astype(held)
+
+    shape = jax.ShapeDtypeStruct(data.shape[:-1], held)
+    return jax.pure_callback(convert, shape, data, vmap_method="expand_dims")
+
+
+def first_that_traces(
+    args: Any, check: Callable[[Arguments], None], choices: Sequence[Tracing]
+) -> None:
+    """Check ever fewer traced arguments until one choice passes, or raise the last one's error."""
+    candidates: dict[int, Arguments] = {}
+    for tracing in choices:
+        arguments = Arguments(args, tracing)
+        candidates.setdefault(len(arguments.arrays), arguments)
+    *hopeful, last = candidates.values()
+    for arguments in hopeful:
+        try:
+            return check(arguments)
+        except Exception:  # raised below if the tracing wasn't its cause
+            continue
+    return check(last)

@@ -90,6 +90,14 @@ def accurate_deviations() -> float:
     return 8.0 if jnp.result_type(float) == jnp.float64 else 5.0
 
 
+def with_correction(log_likelihood: Array, log_correction: ArrayLike) -> Array:
+    """The likelihood isn't at fault for what it returns where the prior has next to no mass."""
+    if isinstance(log_correction, float) and log_correction == 0:
+        return log_likelihood
+    total = log_likelihood + log_correction
+    return jnp.where(jnp.less(log_correction, -100) & ~(total < jnp.inf), -jnp.inf, total)
+
+
 def working(value: Any) -> Array:
     """The value in the float type that the caller's JAX setting gives."""
     return jnp.asarray(value, dtype=float)

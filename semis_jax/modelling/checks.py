@@ -15,6 +15,14 @@ _NOT_JAX = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_STAGES = {
+    "parameters": ("the prior", "give scipy.stats distributions, which work as they are"),
+    "log_likelihood_at": (
+        "the log likelihood",
+        "keep it as it is and build the model with Model.from_numpy",
+    ),
+    "reported": ("derived", "compute the quantities afterwards, from the result's samples"),
+}
 
 
 def as_scalar(value: Any) -> Array:
@@ -38,19 +46,24 @@ def _position(model: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((model.dimension,), jnp.result_type(float))
 
 
+def check_functions(log_likelihood: Any, derived: Any) -> None:
+    if not callable(log_likelihood):
+        raise TypeError(f"log_likelihood must be a function, not {log_likelihood!r}.")
+    if derived is not None and not callable(derived):
+        raise TypeError(f"derived must be a function that returns a dict, not {derived!r}.")
+
+
 def check_traceable(model: Any) -> None:
     """Raise whatever the model's functions would raise in a run, with advice if it isn't JAX."""
-    stages = {"parameters": "prior", "log_likelihood_at": "log likelihood", "reported": "derived"}
-    for method, name in stages.items():
+    for method, (name, alternative) in _STAGES.items():
         try:
             jax.eval_shape(lambda m, u, f=method: getattr(m, f)(u), model, _position(model))
-        except (TypeError, ValueError, IndexError) as error:
+        except Exception as error:
             if not _needs_concrete_values(error):
                 raise
             raise TypeError(
-                f"JAX can't trace the {name} function: it uses NumPy, or Python branching, on "
-                "the parameters or args. Write it with jax.numpy and jnp.where, or keep the "
-                "code as it is and build the model with Model.from_numpy."
+                f"JAX can't trace {name}: it uses NumPy, or Python branching, on the parameters "
+                f"or args. Write it with jax.numpy and jnp.where, or {alternative}."
             ) from error
 
 

@@ -3,6 +3,7 @@
 Both functions take one point. Kernels are written for one chain and mapped over the rest.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-NO_FAULT, NAN_FAULT, INFINITE_FAULT = 0, 1, 2
+from semis_jax.modelling.chunking import within_memory
+
+# After RAISED_FAULT, `model.raise_pending()` raises the exception of a NumPy likelihood.
+NO_FAULT, NAN_FAULT, INFINITE_FAULT, RAISED_FAULT = 0, 1, 2, 3
 
 # Users write -1e30 or less for "impossible".
 IMPOSSIBLE = -1e29
@@ -51,32 +55,68 @@ def evaluate(
 ) -> tuple[Array, Tally]:
     """The log likelihood: finite, or -inf where it is zero, invalid or the lane is idle.
 
-    An invalid value is a fault if `strict`, and otherwise a counted rejection.
+    An invalid value is a fault if `strict` and within the prior's accurate range, and otherwise
+    a counted rejection.
     """
-    return _screen(model, model.log_likelihood_at(position), position, tally, active, strict)
+    if not model.on_host:
+        value = within_memory(_value, model, position)
+        return _screen(model, value, position, tally, jnp.asarray(active), strict)
+    # These calls are costly, so none is made for an idle lane or after a fault.
+    called = jnp.asarray(active) & (tally.fault == NO_FAULT)
+    value, raised = model.call_if(position, called)
+    tally = _with_fault(tally, raised, RAISED_FAULT, position)
+    value, counted = _screen(
+        model, jnp.where(raised, -jnp.inf, value), position, tally, called, strict
+    )
+    return value, counted._replace(padding=tally.padding)
 
 
 def evaluate_with_gradient(
     model: Any, position: Array, tally: Tally, active: ArrayLike = True, strict: ArrayLike = True
 ) -> tuple[Array, Array, Tally]:
-    """As `evaluate`, with the unscreened gradient in the position. It counts as one call."""
-    value, gradient = jax.value_and_grad(model.log_likelihood_at)(position)
-    value, tally = _screen(model, value, position, tally, active, strict)
+    """As `evaluate`, with the unscreened gradient in the position. It counts as one call.
+
+    The gradient is NaN where the model has none.
+    """
+    if not model.differentiable:
+        value, tally = evaluate(model, position, tally, active, strict)
+        return value, jnp.full_like(position, jnp.nan), tally
+    value, gradient = within_memory(_value_and_gradient, model, position)
+    value, tally = _screen(model, value, position, tally, jnp.asarray(active), strict)
     return value, gradient, tally
 
 
+# Inlined, these only spare a method from tracing the likelihood again at each use.
+@partial(jax.jit, inline=True)
+def _value(model: Any, position: Array) -> Array:
+    return model.log_likelihood_at(position)
+
+
+@partial(jax.jit, inline=True)
+def _value_and_gradient(model: Any, position: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(model.log_likelihood_at)(position)
+
+
 def _screen(
-    model: Any, value: Array, position: Array, tally: Tally, active: ArrayLike, strict: ArrayLike
+    model: Any, value: Array, position: Array, tally: Tally, active: Array, strict: ArrayLike
 ) -> tuple[Array, Tally]:
-    active = jnp.asarray(active)
     invalid = active & ~(value < jnp.inf)
-    fault = invalid & jnp.asarray(strict) & (tally.fault == NO_FAULT)
-    code = jnp.where(jnp.isnan(value), NAN_FAULT, INFINITE_FAULT).astype(jnp.int32)
+    blamed = invalid & jnp.asarray(strict) & model.is_accurate(position)
+    excused = blamed & jnp.isnan(value) & model.nan_is_zero
     tally = tally._replace(
         calls=tally.calls + active.astype(jnp.int32),
         padding=tally.padding + (~active).astype(jnp.int32),
-        rejections=tally.rejections + (invalid & ~fault).astype(jnp.int32),
-        fault=jnp.where(fault, code, tally.fault),
-        fault_position=jnp.where(fault, position, tally.fault_position),
+        nans=tally.nans + excused.astype(jnp.int32),
+        rejections=tally.rejections + (invalid & ~blamed).astype(jnp.int32),
     )
+    code = jnp.where(jnp.isnan(value), NAN_FAULT, INFINITE_FAULT)
+    tally = _with_fault(tally, blamed & ~excused, code, position)
     return jnp.where(active & ~invalid & (value > IMPOSSIBLE), value, -jnp.inf), tally
+
+
+def _with_fault(tally: Tally, happened: Array, code: ArrayLike, position: Array) -> Tally:
+    first = happened & (tally.fault == NO_FAULT)
+    return tally._replace(
+        fault=jnp.where(first, jnp.asarray(code, jnp.int32), tally.fault),
+        fault_position=jnp.where(first, position, tally.fault_position),
+    )

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -30,6 +29,10 @@ def as_prior(name: str, value: Any) -> Prior:
         from semis_jax.modelling.scipy_priors import from_scipy  # scipy.stats is slow to import
 
         return from_scipy(name, value)
+    if "numpyro" in _library(value):
+        from semis_jax.modelling.numpyro_priors import NumpyroPrior
+
+        return NumpyroPrior(name, value)
     raise TypeError(
         f"The prior of {name!r} must be a distribution, such as Normal(0.0, 1.0) or a frozen "
         f"scipy.stats or NumPyro one, not {value!r}. Pass constants through args, and wrap a "
@@ -68,10 +71,7 @@ class Product(Prior):
     def log_correction(self, normals: Array) -> ArrayLike:
         return sum(part.log_correction(share) for part, share in self._shares(normals))
 
-    def is_accurate(self, normals: Array) -> Array:
-        """Whether every coordinate is within the range in which its map can be trusted."""
+    def accurate_ranges(self) -> np.ndarray:
+        """For each normal, how many deviations out its map can be trusted."""
         ranges = [part.accurate_range() for part in self.parts]
-        if np.isinf(ranges).all():
-            return jnp.asarray(True)
-        limits = np.repeat(ranges, [part.dimension for part in self.parts])
-        return jnp.all(jnp.abs(normals) <= limits)
+        return np.repeat(ranges, [part.dimension for part in self.parts])
