@@ -36,9 +36,9 @@ def conditional_chains(
     """
     count = positions.shape[0]
     affordable = max_calls - tally.calls >= count * length
-    slack_key, noise_key = jax.random.split(key)
-    log_slack = jnp.minimum(log_likelihoods - threshold, 0.0)
-    log_slack -= jax.random.exponential(slack_key, (count,))
+    # All the randomness is one flat block: each call of Threefry costs half a second to compile.
+    noise = jax.random.normal(key, (count + length * count * (model.dimension + 1),))
+    log_slack = jnp.minimum(log_likelihoods - threshold, 0.0) + log_ndtr(noise[:count])
     limits = jnp.finfo(log_slack.dtype)
     extras = ndtri(jnp.clip(jnp.exp(log_slack), limits.tiny, 1 - limits.eps))
 
@@ -57,7 +57,7 @@ def conditional_chains(
         spread = jnp.minimum(spread * jnp.exp(1.5 * (rate - ACCEPTANCE)), 1.0)
         return (points, values, spread, add_lanes(tally, lanes)), (points[:, 1:], values)
 
-    noise = jax.random.normal(noise_key, (length, count, model.dimension + 1))
+    noise = noise[count:].reshape(length, count, -1)
     points = jnp.concatenate([extras[:, None], positions], axis=1)
     last, (states, values) = jax.lax.scan(step, (points, log_likelihoods, spread, tally), noise)
     unclosed = jnp.zeros((), jnp.int32)

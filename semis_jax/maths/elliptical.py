@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from semis_jax.maths.lanes import map_chains
 from semis_jax.maths.quick import hashed_uniform, rotate
 from semis_jax.maths.walls import Wall
-from semis_jax.modelling.evaluation import Tally, add_lanes, empty_tally, evaluate
+from semis_jax.modelling.evaluation import NO_FAULT, Tally, add_lanes, empty_tally, evaluate
 
 KERNELS = ("coordinate", "single")
 
@@ -29,22 +29,15 @@ class Chains(NamedTuple):
     tally: Tally
 
 
-class _Noise(NamedTuple):
-    """All the randomness of one step."""
-
-    direction: Array
-    depth: Array  # of the slice below the wall's value
-    words: Array  # name the stream of the angles
-
-
 class _Search(NamedTuple):
+    """The shrink loop's carry. Each part is selected over at every turn, so it holds few."""
+
     low: Array
     high: Array
-    position: Array
+    position: Array  # the newest candidate
     log_likelihood: Array
-    found: Array
     turns: Array
-    tally: Tally
+    tally: Tally  # without calls, padding or fault position, which follow from the rest
 
 
 def slice_chains(
@@ -61,23 +54,27 @@ def slice_chains(
     mesh: Mesh | None = None,
 ) -> Chains:
     """Grow a chain from each seed, in lockstep: a chain that accepts waits for the slowest."""
-    count = positions.shape[0]
+    count, dimension = positions.shape
     allowance = (max_calls - tally.calls) // count
-    keys = jax.random.split(key, 3)
-    noise = _Noise(
-        jax.random.normal(keys[0], (count, length, model.dimension)),
-        jax.random.exponential(keys[1], (count, length)),
-        jax.random.bits(keys[2], (count, length, 2), jnp.uint32),
-    )
+    # All the randomness is one flat block: each call of Threefry costs half a second to compile.
+    noise = jax.random.normal(key, (count * length * (dimension + 2),)).reshape(count, length, -1)
 
-    def step(point: tuple[Array, Array, Tally], noise: _Noise) -> tuple[Any, Any]:
-        end = _slice_step(model, wall, kernel, allowance, noise, *point)
-        position = jnp.where(end.found, end.position, point[0])
-        value = jnp.where(end.found, end.log_likelihood, point[1])
-        return (position, value, end.tally), (position, value, end.found, end.turns)
+    def step(point: tuple[Array, Array, Tally], noise: Array) -> tuple[Any, Any]:
+        position, value, before = point
+        most = jnp.minimum(MOST_SHRINKS, allowance - before.calls)
+        end, found = _slice_step(model, wall, kernel, most, noise, position, value, before)
+        faulted = (before.fault == NO_FAULT) & (end.tally.fault != NO_FAULT)
+        after = end.tally._replace(
+            calls=before.calls + end.turns,
+            padding=before.padding,
+            fault_position=jnp.where(faulted, end.position, before.fault_position),
+        )
+        position = jnp.where(found, end.position, position)
+        value = jnp.where(found, end.log_likelihood, value)
+        return (position, value, after), (position, value, found, end.turns)
 
-    def chain(position: Array, value: Array, noise: _Noise) -> tuple[Tally, Any]:
-        last, states = jax.lax.scan(step, (position, value, empty_tally(model.dimension)), noise)
+    def chain(position: Array, value: Array, noise: Array) -> tuple[Tally, Any]:
+        last, states = jax.lax.scan(step, (position, value, empty_tally(dimension)), noise)
         return last[2], states
 
     lanes, (states, values, found, turns) = map_chains(
@@ -88,7 +85,7 @@ def slice_chains(
         states,
         values,
         unclosed=jnp.sum(~found, dtype=jnp.int32),
-        starved=jnp.any(~found & (turns < MOST_SHRINKS)),
+        starved=jnp.any(~found[:, -1] & (lanes.calls >= allowance)),
         tally=add_lanes(tally, lanes._replace(padding=waits)),
     )
 
@@ -97,33 +94,41 @@ def _slice_step(
     model: Any,
     wall: Wall,
     kernel: str,
-    allowance: Array,
-    noise: _Noise,
+    most_turns: Array,
+    noise: Array,
     position: Array,
     log_likelihood: Array,
     tally: Tally,
-) -> _Search:
-    """Shrink a bracket of angles toward the current point, at angle 0, until one is accepted."""
+) -> tuple[_Search, Array]:
+    """Shrink a bracket of angles toward the current point, at angle 0, until one is accepted.
+
+    `noise` is standard normal: a direction, and two numbers that name a stream of uniforms.
+    """
+    words = jax.lax.bitcast_convert_type(noise[-2:].astype(jnp.float32), jnp.uint32)
+    height, cut = hashed_uniform(words, jnp.arange(2, dtype=jnp.uint32))
     if kernel == "coordinate":
         # Each coordinate has half a circle of its own, from +radius to -radius.
-        direction = jnp.abs(noise.direction)
+        direction = jnp.abs(noise[:-2])
         high = jnp.arctan2(direction, position)
         low = high - jnp.pi
     else:
-        direction = noise.direction
-        high = 2 * jnp.pi * hashed_uniform(noise.words[::-1], jnp.zeros(1, jnp.uint32))
+        direction = noise[:-2]
+        high = 2 * jnp.pi * cut[None]
         low = high - 2 * jnp.pi
-    sides = jnp.arange(high.size, dtype=jnp.uint32)
+    counters = 2 + jnp.arange(high.size, dtype=jnp.uint32)
     # The prior is in the ellipse, so the slice is cut from the wall alone, with no Jacobian.
     # It is compared as a difference, which a large offset in ln L leaves exact.
     anchor = jnp.minimum(log_likelihood, wall.threshold)
-    depth = noise.depth / wall.power
+    floor = jnp.log(height) / wall.power
+
+    def found(search: _Search) -> Array:
+        return search.log_likelihood - anchor >= floor
 
     def searching(search: _Search) -> Array:
-        return ~search.found & (search.turns < MOST_SHRINKS) & (search.tally.calls < allowance)
+        return ~found(search) & (search.turns < most_turns) & (search.tally.fault == NO_FAULT)
 
     def shrink(search: _Search) -> _Search:
-        share = hashed_uniform(noise.words, search.turns.astype(jnp.uint32) * sides.size + sides)
+        share = hashed_uniform(words, counters + search.turns.astype(jnp.uint32) * counters.size)
         angle = search.low + share * (search.high - search.low)
         if kernel == "coordinate":
             candidate = rotate(position, direction, angle)
@@ -131,17 +136,19 @@ def _slice_step(
             # The first angle is the cut itself, so that the whole ellipse is open after it.
             angle = jnp.where(search.turns == 0, search.high, angle)
             candidate = position * jnp.cos(angle) + direction * jnp.sin(angle)
-        value, tally = evaluate(model, candidate, search.tally, searching(search))
-        return _Search(
-            jnp.where(angle < 0, angle, search.low),
-            jnp.where(angle < 0, search.high, angle),
-            candidate,
-            value,
-            value - anchor >= -depth,
-            search.turns + 1,
-            tally,
+        whole = tally._replace(
+            nans=search.tally.nans, rejections=search.tally.rejections, fault=search.tally.fault
         )
+        value, whole = evaluate(model, candidate, whole, searching(search))
+        low = jnp.where(angle < 0, angle, search.low)
+        high = jnp.where(angle < 0, search.high, angle)
+        return _Search(low, high, candidate, value, search.turns + 1, _light(whole))
 
-    no, zero = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-    first = _Search(low, high, position, log_likelihood, no, zero, tally)
-    return jax.lax.while_loop(searching, shrink, first)
+    nothing, zero = jnp.full_like(log_likelihood, -jnp.inf), jnp.zeros((), jnp.int32)
+    first = _Search(low, high, position, nothing, zero, _light(tally))
+    end = jax.lax.while_loop(searching, shrink, first)
+    return end, found(end)
+
+
+def _light(tally: Any) -> Tally:
+    return tally._replace(calls=None, padding=None, fault_position=None)

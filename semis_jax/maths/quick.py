@@ -26,7 +26,9 @@ def rotate(first: Array, second: Array, angle: Array) -> Array:
         sine = 1 / math.factorial(2 * order + 1) - square * sine
         cosine = 1 / math.factorial(2 * order) - square * cosine
     sine = sine * half
-    return first + 2 * sine * (second * cosine - first * sine)
+    # The divisor is 1. But XLA keeps a quotient, where it would redo all of the above in every
+    # part of the likelihood that reads the result.
+    return first + 2 * sine * (second * cosine - first * sine) / (sine**2 + cosine**2)
 
 
 def _scramble(bits: Array) -> Array:

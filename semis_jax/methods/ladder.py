@@ -82,6 +82,14 @@ class Rules(NamedTuple):
     pooled: bool = True  # whether the posterior draws on every level, or the last alone
 
 
+class _Keys(NamedTuple):
+    seeds: Array
+    move: Array
+    store: Array
+    plan: Array
+    next: Array
+
+
 @dataclass(frozen=True)
 class SliceMove:
     kernel: str
@@ -112,9 +120,11 @@ class Begin:
     rules: Rules
 
     def __call__(self, model: Any, state: State, mesh: Mesh | None) -> State:
-        draw_key, close_key = jax.random.split(_level_key(state))
+        keys = _split(state)
         size, needed = state.log_likelihoods.size, state.seeds + 1
-        start = draw_start(draw_key, model, state.status.tally, size, needed, state.max_calls, mesh)
+        start = draw_start(
+            keys.move, model, state.status.tally, size, needed, state.max_calls, mesh
+        )
         affordable = start.tally.calls + REPEATED_POINTS <= state.max_calls
         repeated = jnp.where(affordable, start.log_likelihoods, -jnp.inf)
         noisy, tally = is_noisy(model, start._replace(log_likelihoods=repeated), mesh)
@@ -137,7 +147,7 @@ class Begin:
             positions=start.positions[order],
             log_likelihoods=start.log_likelihoods[order],
         )
-        state = _close(close_key, self.rules, state, halt=found < needed, kept=jnp.array(True))
+        state = _close(keys, self.rules, state, halt=found < needed, kept=jnp.array(True))
         passed = jnp.exp(normalise(state.plan.log_acceptance))
         return state._replace(history=state.history._replace(first_passed=passed))
 
@@ -149,11 +159,10 @@ class Climb:
     rules: Rules
 
     def __call__(self, model: Any, state: State, mesh: Mesh | None) -> State:
-        seed_key, move_key, close_key = jax.random.split(_level_key(state), 3)
-        status, size = state.status, state.log_likelihoods.size
+        keys, status, size = _split(state), state.status, state.log_likelihoods.size
         _, count, length = state.history.log_likelihoods.shape
-        seeds = systematic_resample(seed_key, state.plan.log_acceptance, count)
-        chains, spread = self.rules.move(move_key, model, state, seeds, mesh)
+        seeds = systematic_resample(keys.seeds, state.plan.log_acceptance, count)
+        chains, spread = self.rules.move(keys.move, model, state, seeds, mesh)
 
         # The normaliser is the running product of the measured mean β, which need not be p.
         before = status.num_levels - 1
@@ -185,12 +194,11 @@ class Climb:
             log_likelihoods=jnp.where(kept, chains.log_likelihoods.ravel(), state.log_likelihoods),
             spread=jnp.where(kept, spread, state.spread),
         )
-        return _close(close_key, self.rules, grown, halt=chains.starved | open_slices, kept=kept)
+        return _close(keys, self.rules, grown, halt=chains.starved | open_slices, kept=kept)
 
 
-def _close(key: Array, rules: Rules, state: State, halt: Array, kept: Array) -> State:
+def _close(keys: _Keys, rules: Rules, state: State, halt: Array, kept: Array) -> State:
     """Record the newest level if it is `kept`, and plan the next."""
-    store_key, plan_key = jax.random.split(key)
     level, values = state.status.num_levels, state.log_likelihoods
     most, count, length = state.history.log_likelihoods.shape
     top = jnp.maximum(state.top, values.max())
@@ -201,13 +209,13 @@ def _close(key: Array, rules: Rules, state: State, halt: Array, kept: Array) -> 
     points = Point(state.positions, level * values.size + jnp.arange(values.size, dtype=jnp.int32))
     if rules.pooled:
         offered = jnp.where(kept, log_weights, -jnp.inf)
-        reservoir = offer(store_key, state.reservoir, points, offered)
+        reservoir = offer(keys.store, state.reservoir, points, offered)
     else:
         whole = Reservoir(points, log_weights, log_weights, state.reservoir.log_cutoff)
         reservoir = _choose(kept, whole, state.reservoir)
 
     running = jnp.where(kept, jax.nn.logsumexp(log_weights), state.status.log_evidence)
-    plan = _choose(kept, rules.plan(plan_key, state), state.plan)
+    plan = _choose(kept, rules.plan(keys.plan, state), state.plan)
     # With too few seeds the threshold is NaN, and nothing passes.
     acceptance = jnp.where(jnp.isnan(plan.log_acceptance), -jnp.inf, plan.log_acceptance)
     plan = plan._replace(log_acceptance=acceptance)
@@ -226,7 +234,8 @@ def _close(key: Array, rules: Rules, state: State, halt: Array, kept: Array) -> 
         flags=state.status.flags | flags, num_levels=level + kept, log_evidence=running
     )
     status = with_phase(status, jnp.where(going & ~dead_end & ~full, CLIMB, DONE))
-    return state._replace(status=status, plan=plan, reservoir=reservoir)
+    key = jnp.where(kept, jax.random.key_data(keys.next), state.key)
+    return state._replace(status=status, key=key, plan=plan, reservoir=reservoir)
 
 
 def empty_store(dimension: int, size: int) -> Reservoir:
@@ -249,6 +258,6 @@ def _choose(condition: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), new, old)
 
 
-def _level_key(state: State) -> Array:
+def _split(state: State) -> _Keys:
     key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
-    return jax.random.fold_in(key, state.status.num_levels)
+    return _Keys(*jax.random.split(key, len(_Keys._fields)))

@@ -56,7 +56,9 @@ def draw_start(
         return (found < jnp.clip(needed, 1, size)) & affordable
 
     def draw(start: Start) -> Start:
-        positions = jax.random.normal(jax.random.fold_in(key, start.tried), start.positions.shape)
+        # A flat draw compiles in half the time.
+        normals = jax.random.normal(jax.random.fold_in(key, start.tried), (start.positions.size,))
+        positions = normals.reshape(size, -1)
         active = jnp.arange(size) < max_calls - start.tally.calls
         values, tally = evaluate_batch(model, positions, active, start.tally, mesh)
         finite = values > -jnp.inf
