@@ -21,7 +21,7 @@ class Axis(NamedTuple):
         """The parameter at the coordinate `y`. `bounded` says which bounds the axis bends to."""
         below, above = self.median - self.low, self.high - self.median
         if bounded == (True, True):
-            left = y < 0
+            left = y < xp.log(above) - xp.log(below)  # measure from the nearer bound
             near, far = xp.where(left, below, -above), xp.where(left, above, -below)
             shrunk = near * xp.exp(xp.where(left, y, -y))
             return xp.where(left, self.low, self.high) + (near + far) * (shrunk / (far + shrunk))

@@ -93,4 +93,4 @@ class UnitCube(Transform):
 
     def transform(self, normals: Array) -> Any:
         cube = between(jnp.zeros_like(normals), jnp.ones_like(normals), normals)
-        return self.fn.value(jnp.maximum(cube, jnp.finfo(cube.dtype).tiny))
+        return self.fn.value(cube)

@@ -98,7 +98,8 @@ class NumpyroModel(Model):
         values = arguments.traced()
         split = len(values) - len(self._keywords)
         keywords = dict(zip(self._keywords, values[split:], strict=True))
-        with _Sites(position) as sites, numpyro.handlers.seed(rng_seed=0):
+        sites = _Sites(position)
+        with sites, numpyro.handlers.seed(rng_seed=0):
             self._log_likelihood.value(*values[:split], **keywords)
         if position is not None and len(sites.drawing.ranges) != self.dimension:
             raise ValueError(

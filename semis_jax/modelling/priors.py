@@ -29,7 +29,8 @@ def between(low: Array, high: Array, normals: Array) -> Array:
     """Uniform on the open interval: a likelihood is often undefined on the bound itself."""
     below = normals < 0
     bound = jnp.where(below, low, high)
-    least = jax.lax.stop_gradient(jnp.abs(bound)) * jnp.finfo(bound.dtype).eps
+    limits = jnp.finfo(bound.dtype)
+    least = jnp.maximum(jax.lax.stop_gradient(jnp.abs(bound)) * limits.eps, limits.tiny)
     distance = jnp.maximum((high - low) * nearer_tail(normals), least)
     return bound + jnp.where(below, distance, -distance)
 

@@ -1,0 +1,50 @@
+"""A result as ArviZ's own container."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from semis_jax.modelling.extras import require
+from semis_jax.modelling.periodic import unwrap
+
+if TYPE_CHECKING:
+    from semis_jax.driver.result import Result
+
+# ArviZ's summaries and plots expect several chains, so the draws are dealt into rows.
+_CHAINS = 4
+_LEAST_DRAWS, _MOST_DRAWS = 25, 5000  # in a row
+
+
+def to_arviz(result: "Result") -> Any:
+    """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
+
+    There are about `ess` draws, in random order. ArviZ takes those to be independent, so its
+    Monte Carlo errors come out about right; its R-hat says nothing about the run.
+    """
+    arviz = require("arviz", "arviz")
+    length = int(np.clip(np.nan_to_num(result.ess) / _CHAINS, _LEAST_DRAWS, _MOST_DRAWS))
+    count = _CHAINS * length
+    draws = unwrap(result.posterior(0, count), np.full(count, -np.log(count)), result.periods)
+    if reserved := {"chain", "draw"} & draws.keys():
+        raise ValueError(f"ArviZ keeps the names {sorted(reserved)} for its axes. Rename them.")
+    posterior = {name: x.reshape(_CHAINS, length, *x.shape[1:]) for name, x in draws.items()}
+    statistics = {"log_marginal_likelihood": np.full((_CHAINS, length), result.log_evidence)}
+    groups = {"posterior": posterior, "sample_stats": statistics}
+    if arviz.__version__.startswith("0."):
+        data = arviz.from_dict(**groups)
+    else:
+        data = arviz.from_dict(groups)
+    # netCDF has no booleans and no lists of text.
+    facts = {
+        "inference_library": "semis_jax",
+        "method": result.method,
+        "log_evidence": result.log_evidence,
+        "log_evidence_error": result.log_evidence_error,
+        "ess": result.ess,
+        "num_calls": result.num_calls,
+        "reliable": int(result.reliable),
+        "warnings": "\n".join(result.warnings),
+    }
+    data.attrs.update(facts)
+    data["posterior"].attrs.update(facts)
+    return data

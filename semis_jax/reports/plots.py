@@ -1,0 +1,228 @@
+"""Figures of a result and of a comparison. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from semis_jax.driver.result import Result
+from semis_jax.driver.summary import evidence, with_error
+from semis_jax.modelling.extras import require
+from semis_jax.modelling.names import flatten_scalars
+from semis_jax.modelling.periodic import unwrap
+from semis_jax.reports.comparison import Comparison
+from semis_jax.reports.plots_style import ACCENT, GREY, INK, as_text, new_figure, tidy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PARAMETERS = 8
+
+
+def plot_corner(
+    result: Result, parameters: Sequence[str] | None = None, **options: Any
+) -> "Figure":
+    """The posterior's weighted marginals, with contours around 68% and 95% of the mass.
+
+    Args:
+        result: a run's result.
+        parameters: names as `summary()` prints them, such as "w[0]", or "w" for all of its
+            elements. By default, the first eight.
+        options: passed on to `corner.corner`, such as `truths` or `labels`.
+    """
+    corner = require("corner", "plot")
+    _require_samples(result)
+    columns = flatten_scalars(unwrap(result.samples, result.log_weights, result.periods))
+    names = _choose(list(columns), parameters)
+    values = np.column_stack([np.real(columns[name]) for name in names]).astype(float)
+    weights = np.exp(result.log_weights.astype(float))
+    side = max(1.5 * len(names) + 0.9, 3.6)
+    figure = new_figure(side, side, layout=None)
+    settings: dict[str, Any] = {
+        "labels": [as_text(name) for name in names],
+        "range": [_span(column, weights) for column in values.T],
+        "bins": int(np.clip(np.sqrt(np.nan_to_num(result.ess)) / 2, 15, 50)),
+        "smooth": 0.9,
+        "levels": (0.68, 0.95),
+        "color": INK,
+        "truth_color": ACCENT,
+        "fill_contours": True,
+        "plot_datapoints": False,
+        "plot_density": False,
+        "contour_kwargs": {"linewidths": 0.8},
+        "max_n_ticks": 4,
+        "quiet": True,
+    }
+    corner.corner(values, weights=weights, fig=figure, **(settings | options))
+    margin = 0.95 / side
+    figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
+    figure.set_layout_engine("none")
+    for axes in figure.axes:
+        axes.tick_params(labelsize=8)
+        # Below and beside the turned tick labels, however long those are.
+        axes.xaxis.set_label_coords(0.5, -0.62 * len(names) / (side - 0.95))
+        axes.yaxis.set_label_coords(-0.62 * len(names) / (side - 0.95), 0.5)
+    notes = [] if result.reliable else ["NOT reliable"]
+    if parameters is None and len(columns) > len(names):
+        notes.append(f"the first {len(names)} of {len(columns):,} parameters")
+    figure.text(0.96, 0.96, "\n".join(notes), ha="right", va="top", color=ACCENT)
+    return figure
+
+
+def _require_samples(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"This plots one result, not a {type(result).__name__}.")
+    if len(result.log_weights) == 0:
+        raise ValueError(" ".join(["This run has no samples to plot.", *result.warnings]))
+
+
+def _choose(names: list[str], wanted: Sequence[str] | None) -> list[str]:
+    if wanted is None:
+        return names[:_MOST_PARAMETERS]
+    chosen = []
+    for entry in [wanted] if isinstance(wanted, str) else wanted:
+        found = [name for name in names if name == entry or name.startswith(f"{entry}[")]
+        if not found:
+            raise ValueError(f"There is no parameter {entry!r}. The first are {names[:20]}.")
+        chosen += found
+    if not 0 < len(chosen) <= 30:
+        raise ValueError(f"A corner plot takes 1 to 30 parameters, not {len(chosen)}.")
+    return chosen
+
+
+def _span(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Nearly all of the mass: points of no weight may lie anywhere in the prior."""
+    finite = np.isfinite(values) & (weights > 0)
+    if not finite.any():
+        return 0.0, 1.0
+    shares = [0.0005, 0.025, 0.975, 0.9995]
+    least, low, high, most = np.quantile(
+        values[finite], shares, weights=weights[finite], method="inverted_cdf"
+    )
+    if high > low:  # a heavy tail must not squeeze the bulk into one bin
+        least, most = max(least, low - (high - low) / 2), min(most, high + (high - low) / 2)
+    margin = 0.05 * (most - least) or 0.05 * abs(most) or 0.5
+    return least - margin, most + margin
+
+
+def plot_diagnostics(result: Result) -> "Figure":
+    """How a run went: its levels, how far its chains moved, its weights, and ln Z against calls."""
+    _require_samples(result)
+    figure = new_figure(9.0, 5.6)
+    panels = figure.subplots(2, 3).ravel()
+    drawers = (_normalisers, _movement, _weights, _thresholds, _estimates, _errors)
+    for axes, draw in zip(panels, drawers, strict=True):
+        draw(axes, result)
+        tidy(axes)
+    verdict = "reliable" if result.reliable else "NOT reliable"
+    title = f"ln Z = {evidence(result)},  ESS {result.ess:,.0f},  {result.num_calls:,} calls,  "
+    figure.suptitle(title.replace("-", "−") + verdict, color="black" if result.reliable else ACCENT)
+    return figure
+
+
+def _by_level(axes: Any, values: np.ndarray, label: str) -> None:
+    axes.plot(np.where(np.isfinite(values), values, np.nan), "o-", color=INK, ms=3, lw=1)
+    axes.set(xlabel="level", ylabel=label)
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _normalisers(axes: Any, result: Result) -> None:
+    _by_level(axes, result.levels.log_normaliser, "ln normaliser")
+
+
+def _movement(axes: Any, result: Result) -> None:
+    _by_level(axes, result.levels.movement, "movement from the seeds")
+    axes.axhline(1.0, color=GREY, lw=0.8, ls=":")
+    axes.set_ylim(bottom=0)
+
+
+def _thresholds(axes: Any, result: Result) -> None:
+    """A tempered ladder climbs by its power, and the paper's by its cap."""
+    levels = result.levels
+    powers = levels.power[np.isfinite(levels.power) & (levels.power > 0)]
+    if len(np.unique(powers)) > 1:
+        _by_level(axes, np.where(levels.power > 0, levels.power, np.nan), "power of the wall")
+        axes.set_yscale("log")
+    else:
+        _by_level(axes, levels.threshold, "threshold of ln L")
+
+
+def _weights(axes: Any, result: Result) -> None:
+    weights = np.sort(np.exp(result.log_weights.astype(float)))[::-1]
+    ranks = np.arange(1, len(weights) + 1)
+    axes.plot(ranks, np.cumsum(weights), color=INK, label="this run")
+    axes.plot(ranks, ranks / len(ranks), color=GREY, lw=1, ls=":", label="equal weights")
+    axes.set(xscale="log", xlabel="heaviest samples", ylabel="share of the weight")
+    axes.legend(frameon=False, fontsize=8)
+
+
+def _running(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Calls, ln Z and its error after each level that has an estimate, and at the end."""
+    levels = result.levels
+    calls = np.cumsum(levels.calls)
+    known = np.isfinite(levels.log_evidence) & (calls < result.num_calls)
+    return (
+        np.append(calls[known], result.num_calls),
+        np.append(levels.log_evidence[known], result.log_evidence),
+        np.append(levels.log_evidence_error[known], result.log_evidence_error),
+    )
+
+
+def _against_calls(axes: Any, result: Result, label: str) -> None:
+    axes.set(xlabel="likelihood calls", ylabel=label, xlim=(0, 1.05 * result.num_calls))
+    axes.xaxis.set_major_formatter(require("matplotlib.ticker", "plot").EngFormatter(sep=""))
+
+
+def _estimates(axes: Any, result: Result) -> None:
+    calls, values, errors = _running(result)
+    axes.axhline(result.log_evidence, color=GREY, lw=0.8, ls=":")
+    axes.errorbar(calls, values, errors, fmt="o-", color=INK, ms=3, lw=1, elinewidth=0.8)
+    axes.plot(calls[-1], values[-1], "o", color=ACCENT, ms=4, zorder=3)
+    # The first levels may be thousands of nats low, which would hide the rest.
+    gaps = np.abs(values - result.log_evidence)
+    near = gaps < max(5.0, 5 * np.nan_to_num(result.log_evidence_error))
+    reach = np.max((gaps + np.nan_to_num(errors))[near], initial=0.0)
+    if reach > 0:
+        axes.set_ylim(result.log_evidence - 1.15 * reach, result.log_evidence + 1.15 * reach)
+    _against_calls(axes, result, "ln Z")
+
+
+def _errors(axes: Any, result: Result) -> None:
+    calls, _, errors = _running(result)
+    axes.plot(calls, errors, "o-", color=INK, ms=3, lw=1)
+    axes.plot(calls[-1], errors[-1], "o", color=ACCENT, ms=4)
+    axes.set_ylim(bottom=0)
+    _against_calls(axes, result, "error of ln Z")
+
+
+def plot_comparison(comparison: Comparison) -> "Figure":
+    """Each model's log Bayes factor against the best, with two errors, and its probability."""
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"This plots what compare returns, not a {type(comparison).__name__}.")
+    rows = list(comparison.values())
+    places = np.arange(len(rows))
+    figure = new_figure(7.5, 0.9 + 0.42 * len(rows))
+    factors, shares = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
+    factors.axvline(0.0, color=GREY, lw=0.8, ls=":")
+    for place, row in enumerate(rows):
+        colour = INK if row.reliable else ACCENT
+        value, error = row.log_bayes_factor, row.log_bayes_factor_error
+        factors.errorbar(value, place, xerr=2 * error, fmt="o", color=colour, ms=4, lw=1)
+        text = with_error(value, error).replace("-", "−") if place else "0"
+        factors.annotate(
+            text, (value, place), (0, 5), textcoords="offset points", ha="center", size=8
+        )
+        bar = shares.barh(place, row.probability, height=0.55, color=colour)
+        shares.bar_label(bar, [f"{row.probability:#.2g}"], padding=3, size=8)
+    labels = [
+        as_text(str(name)) + ("" if row.reliable else "\n(NOT reliable)")
+        for name, row in comparison.items()
+    ]
+    factors.set_yticks(places, labels)
+    factors.set(xlabel="ln Bayes factor against the best", ylim=(len(rows) - 0.5, -0.7))
+    factors.margins(x=0.15)
+    shares.set(xlabel="posterior probability", xlim=(0, 1.15), xticks=(0, 0.25, 0.5, 0.75, 1))
+    for axes in (factors, shares):
+        tidy(axes)
+        axes.tick_params(axis="y", length=0)
+    return figure
