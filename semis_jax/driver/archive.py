@@ -44,6 +44,8 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: Arrays) -> None
         with contextlib.suppress(OSError):
             shutil.copymode(path, partial)
         os.replace(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
 

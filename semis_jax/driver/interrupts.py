@@ -1,5 +1,6 @@
 """Hold Ctrl-C and SIGTERM back until the work done so far is saved."""
 
+import os
 import signal
 import threading
 from types import FrameType
@@ -12,6 +13,7 @@ class Interrupts:
     def __init__(self) -> None:
         self.holding = True
         self.pending = 0
+        self._process = os.getpid()
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -31,7 +33,8 @@ class Interrupts:
         self._install()
 
     def _receive(self, number: int, _frame: FrameType | None) -> None:
-        if self.holding:
+        # A pool's worker that was forked meanwhile has this handler too, and nothing to save.
+        if self.holding and os.getpid() == self._process:
             self.pending = number
             self._restore()
         else:

@@ -67,8 +67,15 @@ def _estimate(
     outcome = programs.conclude(finish, jax.lax.stop_gradient(state))
     status = outcome.status
     is_sound = ~failed(status) & (status.flags & ~tolerated == 0)
-    value = status.log_evidence + _tangent_of(_reweighted(model, outcome))
-    return value * jnp.where(is_sound & jnp.isfinite(status.log_evidence), 1.0, jnp.nan)
+    spoiler = jnp.where(is_sound & jnp.isfinite(status.log_evidence), 0.0, jnp.nan)
+    # Through `inputs` a failure reaches every gradient, also one that the samples leave at zero.
+    inputs = sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(model) if _is_inexact(leaf))
+    surrogate = _reweighted(model, outcome) * (1 + spoiler) + inputs * spoiler
+    return status.log_evidence + spoiler + _tangent_of(surrogate)
+
+
+def _is_inexact(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _run_to_end(steps: tuple[Step, ...], model: Model, state: Any) -> Any:

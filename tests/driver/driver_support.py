@@ -4,16 +4,27 @@ The method samples the prior until it reaches its goal. Like the default method,
 that needs no model, returns to earlier steps, and can be continued.
 """
 
+import contextlib
 import dataclasses
+import itertools
+import logging
+import os
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
+from scipy import special, stats
 
 import semis_jax as sj
+from semis_jax.driver.progress import Progress
 from semis_jax.maths.reservoir import Reservoir, empty_reservoir, log_inflation, offer
 from semis_jax.maths.weights import effective_size, normalise
 from semis_jax.methods import contract
@@ -127,6 +138,33 @@ def exact_log_evidence(y=(0.5, -1.0), noise=0.7, scale=1.0):
     return stats.norm.logpdf(y, 0, np.hypot(noise, scale)).sum()
 
 
+def make_result(samples, log_weights=None, **fields):
+    """A result that no run made. Its `log_likelihoods` number the points."""
+    count = len(jax.tree.leaves(samples)[0])
+    log_weights = np.zeros(count) if log_weights is None else np.asarray(log_weights, float)
+    defaults = {
+        "log_evidence": -3.0,
+        "log_evidence_error": 0.1,
+        "log_evidence_sis": np.nan,
+        "ess": float(count),
+        "weight_ess": float(count),
+        "num_calls": 1000,
+        "num_padding_calls": 10,
+        "num_nans": 0,
+        "num_rejections": 0,
+        "reliable": True,
+        "warnings": (),
+        "log_weights": log_weights - special.logsumexp(log_weights),
+        "log_likelihoods": np.arange(float(count)),
+        "positions": np.zeros((count, 2)),
+        "levels": np.rec.fromarrays(np.ones((7, 3)), names=contract.Levels._fields),
+        "method": "SeMIS",
+        "settings": {"target_error": 0.1},
+        "keys": np.zeros((1, 2), np.uint32),
+    }
+    return sj.Result(samples=samples, **(defaults | fields))
+
+
 def assert_same(first, second, rtol=0.0):
     """Equal in every field: bit for bit, unless a tolerance is given."""
     for field in dataclasses.fields(sj.Result):
@@ -139,3 +177,71 @@ def assert_same(first, second, rtol=0.0):
             assert jax.tree.structure(left) == jax.tree.structure(right)
             for a, b in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
                 np.testing.assert_allclose(a, b, rtol, rtol, err_msg=field.name, strict=True)
+
+
+@contextlib.contextmanager
+def after_each_step(action):
+    """Call `action(steps so far)` after each step, before the checkpoint is looked after."""
+    steps, update = itertools.count(1), Progress.update
+
+    def watched(*arguments):
+        update(*arguments)
+        action(next(steps))
+
+    with mock.patch.object(Progress, "update", watched):
+        yield
+
+
+def interrupt_after(steps, number=signal.SIGINT):
+    return after_each_step(lambda step: step == steps and signal.raise_signal(number))
+
+
+@contextlib.contextmanager
+def compilations():
+    """The programs that are lowered meanwhile, also those then found in a cache on disk."""
+    seen = []
+
+    class Collect(logging.Handler):
+        def emit(self, record):
+            if record.getMessage().startswith("Compiling"):
+                seen.append(record.getMessage().split()[1])
+
+    logger = logging.getLogger("jax")
+    with mock.patch.object(logger, "handlers", [Collect()]), jax.log_compiles():
+        yield seen
+
+
+def run_script(name, *arguments, **environment):
+    """Start a script of this folder in a process of its own."""
+    command = [sys.executable, str(Path(__file__).with_name(name)), *map(str, arguments)]
+    return subprocess.Popen(
+        command,
+        env=os.environ | {"JAX_ENABLE_X64": "1"} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def wait_for(*processes, timeout=600):
+    """Their outputs and errors, once all have ended well. None outlives this."""
+    try:
+        outputs = [process.communicate(timeout=timeout) for process in processes]
+    finally:
+        for process in processes:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+    assert [process.returncode for process in processes] == [0] * len(processes), outputs
+    return outputs
+
+
+@contextlib.contextmanager
+def disk_full_after(size):
+    """The system refuses to let any file grow beyond `size` bytes."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

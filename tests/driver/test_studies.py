@@ -1,0 +1,86 @@
+"""`run_many`: a batched run is the single run, and one run's failure is its own."""
+
+import jax
+import numpy as np
+import pytest
+from driver_support import PriorSampling, assert_same, data, make_model, stack
+
+import semis_jax as sj
+from semis_jax.driver import memory
+
+METHOD = PriorSampling()
+
+
+def test_batched_runs_are_the_single_runs_whatever_their_length():
+    keys, noises = jax.random.split(jax.random.key(0), 7), np.linspace(0.3, 1.5, 7)
+    args = stack(*(data(noise=noise) for noise in noises))
+    study = sj.run_many(keys, make_model(), METHOD, args=args, batch_size=3)
+    assert len(set(study.num_calls)) > 3
+    for key, noise, result in zip(keys, noises, study, strict=True):
+        assert_same(result, sj.run(key, make_model(noise=noise), METHOD), rtol=1e-9)
+
+
+def test_a_study_is_a_sequence_with_arrays_of_its_scalars():
+    study = sj.run_many(range(3), make_model(), METHOD)
+    assert study.log_evidence.tolist() == [result.log_evidence for result in study]
+    assert study.reliable.dtype == bool and study.num_calls.shape == (3,)
+    assert study[1:].log_evidence.tolist() == study.log_evidence[1:].tolist()
+    assert_same(study[-1], sj.run(2, make_model(), METHOD), rtol=1e-9)
+    with pytest.raises(AttributeError, match="index it"):
+        _ = study.samples
+
+
+def test_a_failure_is_that_runs_warning_and_leaves_the_others_whole():
+    sets = (data(edge=1.0, beyond=np.nan), data(), data(edge=-np.inf, beyond=-np.inf))
+    method = PriorSampling(max_calls=5000)
+    study = sj.run_many(range(3), make_model(), method, args=stack(*sets))
+    assert study.reliable.tolist() == [False, True, False]
+    assert np.isnan(study.log_evidence[[0, 2]]).all()
+    assert "NaN at mean = " in study[0].warnings[0] and "All 5000 points" in study[2].warnings[0]
+    assert_same(study[1], sj.run(1, make_model(), method), rtol=1e-9)
+    assert "NOT reliable" in study[0].summary()
+    with pytest.raises(ValueError, match=r"no samples.*NaN"):
+        study[0].posterior(0, 10)
+
+
+def test_a_numpy_likelihood_wastes_no_call_and_its_exception_fails_one_run():
+    calls = []
+
+    def solver(x, width):
+        if width < 0:
+            raise ArithmeticError("no convergence")
+        calls.append(width)
+        return -0.5 * (x / width) ** 2
+
+    model = sj.Model.from_numpy(solver, sj.Normal(0.0, 1.0), args=(1.0,))
+    calls.clear()
+    study = sj.run_many(range(3), model, METHOD, args=(np.array([0.2, -1.0, 2.0]),))
+    assert [calls.count(0.2), calls.count(2.0)] == study.num_calls[[0, 2]].tolist()
+    assert study.reliable.tolist() == [True, False, True]
+    assert "ArithmeticError: no convergence" in study[1].warnings[0]
+    with pytest.raises(ArithmeticError, match="no convergence"):
+        sj.run_many(range(2), model, METHOD, args=(np.array([-1.0, -1.0]),))
+
+
+@pytest.mark.parametrize(
+    ("keys", "args", "cause"),
+    [
+        (0, None, "one key for each run"),
+        (np.zeros(2, np.uint32), None, "one key for each run"),
+        ([], None, "one key for each run"),
+        (range(3), stack(data(), data()), "leading axis of 3"),
+        (range(2), data(), "leading axis of 2"),
+        (range(2), stack(data(), data())[:2], "args has 2 items, but the model has 4"),
+    ],
+)
+def test_bad_input_is_named(keys, args, cause):
+    with pytest.raises(ValueError, match=cause):
+        sj.run_many(keys, make_model(), METHOD, args=args)
+
+
+def test_large_runs_are_batched_narrowly_and_results_that_cannot_fit_are_refused():
+    large = PriorSampling(num_samples=50_000_000)
+    assert memory.batch_width(large, 2, 1000, devices=1) == 1
+    assert memory.batch_width(METHOD, 2, 1000, devices=1) > 8
+    with pytest.raises(ValueError, match=r"100,000 runs would need.*number of keys"):
+        sj.run_many(range(100_000), make_model(), PriorSampling(num_samples=5_000_000))
