@@ -22,7 +22,10 @@ def add_frame_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--fixed-masses", action="store_true", help="update only the stiffnesses")
     group.add_argument(
-        "--no-model-error", action="store_true", help="use the paper's Eq. 26 as it stands"
+        "--model-error",
+        choices=("frame", "general", "none"),
+        default="frame",
+        help="set for this frame (the default), the library's default, or none: the paper's Eq. 26",
     )
     group.add_argument(
         "--noise",
@@ -42,7 +45,7 @@ def add_frame_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_frame(arguments: argparse.Namespace) -> Report:
     """Simulate, identify and update the sound frame and the damaged one, and compare them."""
-    from semis_jax.applications.structural import ModelError, assess_damage
+    from semis_jax.applications.structural import assess_damage
     from semis_jax.applications.structural.case_study import updated_frame
     from semis_jax.applications.structural.damage import check_threshold
     from semis_jax.applications.structural.frame import DIRECTIONS, STOREYS
@@ -58,7 +61,7 @@ def run_frame(arguments: argparse.Namespace) -> Report:
             partial=arguments.partial,
             noise=arguments.noise,
             fixed_masses=arguments.fixed_masses,
-            model_error=None if arguments.no_model_error else ModelError(),
+            model_error=arguments.model_error,
             progress=arguments.progress,
         )
         for pattern in (None, arguments.pattern)

@@ -3,12 +3,13 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from semis_jax.applications.structural.frame import detailed_frame, reduced_frame
 from semis_jax.applications.structural.identification import identify_modes
 from semis_jax.applications.structural.modes import Modes
 from semis_jax.applications.structural.simulation import simulate_record
-from semis_jax.applications.structural.updating import Update, update_structure
+from semis_jax.applications.structural.updating import ModelError, Update, update_structure
 
 _RATE = 200.0
 # The floors with sensors and the number of modes used, by whether the data are partial.
@@ -33,12 +34,27 @@ def updated_frame(
     *,
     partial: bool = False,
     noise: float = 0.1,
+    model_error: str = "frame",
     **options: Any,
 ) -> Update:
-    """The undamaged 12-DOF model updated on those modes, with `update_structure`'s options."""
+    """The undamaged 12-DOF model updated on those modes, with `update_structure`'s options.
+
+    `model_error` is "frame", "general" for the library's default, or "none" for Eq. 26.
+    """
     modes = identified_modes(pattern, seed, partial=partial, noise=noise)
     key = jax.random.fold_in(jax.random.key(seed), _stream(pattern))
-    return update_structure(key, reduced_frame(0, _SETUPS[partial][0]), modes, method, **options)
+    error = {"frame": frame_error(len(modes)), "general": ModelError(), "none": None}[model_error]
+    structure = reduced_frame(0, _SETUPS[partial][0])
+    return update_structure(key, structure, modes, method, model_error=error, **options)
+
+
+def frame_error(num_modes: int) -> ModelError:
+    """The 12-DOF model's error, weighted so that its frequencies come within 3%.
+
+    With its joints held, that model can't match both the frequencies and the higher shapes of the
+    damaged frame. This lets those shapes give way.
+    """
+    return ModelError(0.006, np.linspace(0.03, 0.065, 12)[:num_modes])
 
 
 def _stream(pattern: int | None) -> int:

@@ -26,7 +26,7 @@ class Target(NamedTuple):
 
 
 def make_target(
-    modes: Modes, frequency_error: float, shape_error: float, normalised: bool
+    modes: Modes, frequency_error: np.ndarray, shape_error: np.ndarray, normalised: bool
 ) -> Target:
     """Add the model's error to the covariance, and invert it where it isn't singular.
 
@@ -36,7 +36,7 @@ def make_target(
     tangent = scipy.linalg.block_diag(
         *(scipy.linalg.block_diag(1, scipy.linalg.null_space(row[None])) for row in modes.shapes)
     )
-    errors = np.full((count, channels), float(shape_error))
+    errors = np.ones((count, channels)) * np.reshape(shape_error, (-1, 1))
     errors[:, 0] = frequency_error * modes.frequencies
     covariance = tangent.T @ modes.covariance @ tangent + np.diag(errors.ravel() ** 2)
     try:
@@ -44,7 +44,7 @@ def make_target(
     except np.linalg.LinAlgError:
         raise ValueError(
             "The modes' covariance isn't positive definite. Modes with no covariance of their "
-            "own need frequency_error and shape_error above zero."
+            "own need a model_error above zero."
         ) from None
     whitening = scipy.linalg.solve_triangular(root, tangent.T, lower=True)
     variances = np.diag(covariance).reshape(count, channels)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 from jax import Array
+from numpy.typing import ArrayLike
 
 import semis_jax as sj
 from semis_jax.applications.structural.diagnosis import doubt_about
@@ -28,10 +29,13 @@ _DRAWS, _PREDICTIONS = 8000, 500
 
 
 class ModelError(NamedTuple):
-    """How far even the best model's modes may be from the real ones, as standard deviations."""
+    """How far even the best model's modes may be from the real ones, as standard deviations.
 
-    frequency: float = 0.01  # as a share of each frequency
-    shape: float = 0.02  # on each entry of a unit-norm shape
+    Each is one number, or one for each mode.
+    """
+
+    frequency: ArrayLike = 0.01  # as a share of each frequency
+    shape: ArrayLike = 0.02  # on each entry of a unit-norm shape
 
 
 _USUAL_ERROR = ModelError()
@@ -96,9 +100,7 @@ def updating_model(
     The matrices and modes are data, so another record with as many modes compiles nothing.
     """
     _check_match(structure, modes)
-    error = ModelError(0.0, 0.0) if model_error is None else ModelError(*model_error)
-    if not all(0 <= part < np.inf for part in error):
-        raise ValueError(f"The model's errors must be finite and not negative, but are {error}.")
+    errors = _errors_by_mode(ModelError(0, 0) if model_error is None else model_error, len(modes))
     if stiffness_prior is None:
         stiffness_prior = sj.Uniform(0.0, 1.5, shape=(len(structure.stiffness),))
     prior = {"stiffness": stiffness_prior}
@@ -116,7 +118,7 @@ def updating_model(
             f"There are {len(modes)} identified modes, but the model has only {sensed} that its "
             "sensors can see. Keep those that it describes, with modes.select."
         )
-    target = make_target(modes, *error, normalised=model_error is not None)
+    target = make_target(modes, errors[0], errors[1], normalised=model_error is not None)
     return sj.Model(log_likelihood, prior, args=(groups, target))
 
 
@@ -214,6 +216,19 @@ def _fit_problems(modes: Modes, pairs: np.ndarray, misfits: np.ndarray) -> list[
         )
         problems.append(("two modes pair with one of the model's", warning))
     return problems
+
+
+def _errors_by_mode(model_error: ModelError, count: int) -> np.ndarray:
+    try:
+        errors = np.array([np.broadcast_to(part, count) for part in model_error], float)
+    except (TypeError, ValueError):
+        errors = np.empty(0)
+    if errors.shape != (2, count) or not np.all(np.isfinite(errors) & (errors >= 0)):
+        raise ValueError(
+            "model_error is ModelError(frequency, shape), each a number from 0 up or one for "
+            f"each of the {count} modes, not {model_error!r}."
+        )
+    return errors
 
 
 def _check_match(structure: Structure, modes: Modes) -> None:
