@@ -49,19 +49,23 @@ def slice_chains(
     tally: Tally,
     *,
     length: int,
+    steps: ArrayLike | None = None,
     kernel: str = "coordinate",
     max_calls: ArrayLike = 2**31 - 1,
     mesh: Mesh | None = None,
 ) -> Chains:
-    """Grow a chain from each seed, in lockstep: a chain that accepts waits for the slowest."""
+    """Grow a chain from each seed, in lockstep: a chain that accepts waits for the slowest.
+
+    After `steps` of the `length` steps, which may be traced, the chains rest where they are.
+    """
     count, dimension = positions.shape
     allowance = (max_calls - tally.calls) // count
     # All the randomness is one flat block: each call of Threefry costs half a second to compile.
     noise = jax.random.normal(key, (count * length * (dimension + 2),)).reshape(count, length, -1)
 
-    def step(point: tuple[Array, Array, Tally], noise: Array) -> tuple[Any, Any]:
-        position, value, before = point
-        most = jnp.minimum(MOST_SHRINKS, allowance - before.calls)
+    def step(point: tuple[Array, Array, Tally], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        (position, value, before), (noise, wanted) = point, inputs
+        most = jnp.where(wanted, jnp.minimum(MOST_SHRINKS, allowance - before.calls), 0)
         end, found = _slice_step(model, wall, kernel, most, noise, position, value, before)
         faulted = (before.fault == NO_FAULT) & (end.tally.fault != NO_FAULT)
         after = end.tally._replace(
@@ -71,10 +75,12 @@ def slice_chains(
         )
         position = jnp.where(found, end.position, position)
         value = jnp.where(found, end.log_likelihood, value)
-        return (position, value, after), (position, value, found, end.turns)
+        return (position, value, after), (position, value, found | ~wanted, end.turns)
 
     def chain(position: Array, value: Array, noise: Array) -> tuple[Tally, Any]:
-        last, states = jax.lax.scan(step, (position, value, empty_tally(dimension)), noise)
+        wanted = jnp.arange(length) < (length if steps is None else steps)
+        first = (position, value, empty_tally(dimension))
+        last, states = jax.lax.scan(step, first, (noise, wanted))
         return last[2], states
 
     lanes, (states, values, found, turns) = map_chains(
@@ -85,7 +91,7 @@ def slice_chains(
         states,
         values,
         unclosed=jnp.sum(~found, dtype=jnp.int32),
-        starved=jnp.any(~found[:, -1] & (lanes.calls >= allowance)),
+        starved=jnp.any(~found.all(axis=1) & (lanes.calls >= allowance)),
         tally=add_lanes(tally, lanes._replace(padding=waits)),
     )
 

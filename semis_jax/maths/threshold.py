@@ -24,7 +24,9 @@ def soft_threshold(log_likelihoods: Array, previous: Array, seeds: ArrayLike) ->
 
     The samples are from the soft wall at `previous`, so β = min(max(L, previous cap) / cap, 1).
     """
-    heights = jnp.maximum(log_likelihoods, previous)
+    heights = jnp.where(
+        log_likelihoods > -jnp.inf, jnp.maximum(log_likelihoods, previous), -jnp.inf
+    )
     # The root lies within ln N above this height, however widely ln L is spread.
     base = ranked(heights, seeds)
     excess = heights - base

@@ -48,7 +48,7 @@ def _plan(key: Array, state: State) -> Plan:
     inside = (heights + slack > threshold) | (heights >= threshold)
     finished = state.top <= wall.threshold
     acceptance = jnp.where(inside, jnp.zeros_like(heights), -jnp.inf)
-    return Plan(Wall(threshold, wall.power), acceptance, threshold >= state.top, finished)
+    return Plan(Wall(threshold, wall.power), acceptance, state.plan.last, finished)
 
 
 def _move(

@@ -31,14 +31,14 @@ class Plan(NamedTuple):
 
     wall: Wall
     log_acceptance: Array  # ln β of each sample
-    last: Array  # the next level is expected to be the posterior
+    last: Array  # it should be the posterior itself, so its chains are half as long
     finished: Array  # there is no need of a next level
 
 
 class History(NamedTuple):
     """A row a level. Rows from `status.num_levels` on mean nothing."""
 
-    log_likelihoods: Array  # (level, chain, step)
+    log_likelihoods: Array  # (level, chain, step); -inf marks an empty place
     parents: Array  # the chain of the level before that gave each chain its seed
     passed: Array  # each chain's share of the acceptances into the next level
     first_passed: Array  # the same for each draw of level 0, which has no rows
@@ -70,6 +70,12 @@ class State(NamedTuple):
         walls = Wall(self.levels.threshold, self.levels.power)
         sizes = self.history.log_sizes
         return Proposals(walls, self.levels.log_normaliser, sizes, self.status.num_levels)
+
+    @property
+    def steps(self) -> Array:
+        """The length of the planned level's chains."""
+        length = self.history.log_likelihoods.shape[2]
+        return jnp.where(self.plan.last, (length + 1) // 2, length).astype(jnp.int32)
 
 
 class Rules(NamedTuple):
@@ -106,6 +112,7 @@ class SliceMove:
             state.log_likelihoods[seeds],
             state.status.tally,
             length=state.history.log_likelihoods.shape[2],
+            steps=state.steps,
             kernel=self.kernel,
             max_calls=state.max_calls,
             mesh=mesh,
@@ -176,10 +183,11 @@ class Climb:
             },
             history={
                 "parents": (seeds // length).astype(jnp.int32),
-                "log_sizes": jnp.log(jnp.asarray(size, float)),
+                "log_sizes": jnp.log(count * state.steps.astype(float)),
                 "memory": memory(state.log_likelihoods[seeds], chains.log_likelihoods[:, -1]),
             },
         )
+        values = jnp.where(jnp.arange(length)[None] < state.steps, chains.log_likelihoods, -jnp.inf)
         kept = ~chains.starved
         open_slices = kept & (chains.unclosed > size // 10)
         flags = (
@@ -191,7 +199,7 @@ class Climb:
         grown = written._replace(
             status=status._replace(tally=chains.tally, flags=status.flags | flags),
             positions=jnp.where(kept, chains.positions.reshape(size, -1), state.positions),
-            log_likelihoods=jnp.where(kept, chains.log_likelihoods.ravel(), state.log_likelihoods),
+            log_likelihoods=jnp.where(kept, values.ravel(), state.log_likelihoods),
             spread=jnp.where(kept, spread, state.spread),
         )
         return _close(keys, self.rules, grown, halt=chains.starved | open_slices, kept=kept)
@@ -216,7 +224,7 @@ def _close(keys: _Keys, rules: Rules, state: State, halt: Array, kept: Array) ->
 
     running = jnp.where(kept, jax.nn.logsumexp(log_weights), state.status.log_evidence)
     plan = _choose(kept, rules.plan(keys.plan, state), state.plan)
-    # With too few seeds the threshold is NaN, and nothing passes.
+    # The acceptance is NaN at an empty place, and everywhere if there were too few seeds.
     acceptance = jnp.where(jnp.isnan(plan.log_acceptance), -jnp.inf, plan.log_acceptance)
     plan = plan._replace(log_acceptance=acceptance)
     passed = jnp.exp(normalise(acceptance)).reshape(count, length).sum(axis=1)

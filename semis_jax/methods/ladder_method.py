@@ -37,7 +37,7 @@ class LadderMethod(abc.ABC):
     max_calls: int = dataclasses.field(default=20_000_000, kw_only=True)
 
     def __post_init__(self) -> None:
-        probability = number_between("level_probability", self.level_probability, 0.001, 0.6)
+        probability = number_between("level_probability", self.level_probability, 0.001, 0.5)
         store(self, level_probability=probability)
         store(
             self,

@@ -1,6 +1,7 @@
 """SeMIS as Li, He and Liao give it: soft walls, slice sampling and the balance heuristic."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +48,9 @@ def _plan(key: Array, state: State) -> Plan:
     threshold = jnp.minimum(jnp.maximum(threshold, just_above(wall.threshold)), state.top)
     upper = Wall(threshold, wall.power)
     # A last level that finds most of Z above its cap wasn't the posterior after all.
-    excess = jax.nn.logsumexp(jnp.maximum(values - wall.threshold, 0.0))
-    finished = state.plan.last & (excess < jnp.log(2.0 * values.size))
+    excess = jax.nn.logsumexp(jnp.maximum(values - wall.threshold, 0.0), where=values > -jnp.inf)
+    log_size = state.history.log_sizes[state.status.num_levels]
+    finished = state.plan.last & (excess - log_size < math.log(2))
     last = threshold - state.top >= _LAST_LOG_RATIO
     return Plan(upper, log_acceptance(wall, upper, values), last, finished)
 

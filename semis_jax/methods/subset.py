@@ -39,7 +39,8 @@ def _plan(key: Array, state: State) -> Plan:
     quantile = ranked(values, state.seeds + 1)
     upper = Wall(just_above(quantile), jnp.full_like(quantile, jnp.inf))
     finished = (values.max() - quantile <= _NEAR_TOP) | _has_no_top(state, quantile)
-    return Plan(upper, log_acceptance(state.plan.wall, upper, values), finished, finished)
+    acceptance = log_acceptance(state.plan.wall, upper, values)
+    return Plan(upper, acceptance, state.plan.last, finished)
 
 
 def _has_no_top(state: State, threshold: Array) -> Array:
