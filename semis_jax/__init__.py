@@ -22,6 +22,7 @@ from semis_jax.modelling import (
     UnitCube,
 )
 from semis_jax.reports.comparison import Comparison, compare
+from semis_jax.reports.plots import plot_comparison, plot_corner, plot_diagnostics
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,9 @@ __all__ = [
     "load",
     "log_evidence",
     "merge",
+    "plot_comparison",
+    "plot_corner",
+    "plot_diagnostics",
     "run",
     "run_many",
 ]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import semis_jax as sj
-from semis_jax.command import options, sampling
+from semis_jax.command import options, sampling, structural
 
 
 class _Command(NamedTuple):
@@ -32,13 +32,19 @@ _COMMANDS = {
         samples=True,
     ),
     "demo": _Command(
-        "run a problem whose evidence is known exactly",
+        "run a problem whose answer is known",
         sampling.add_demo_arguments,
         sampling.run_demo,
         samples=True,
     ),
     "summary": _Command(
         "print a saved result", sampling.add_summary_arguments, sampling.run_summary, samples=False
+    ),
+    "modes": _Command(
+        "identify a structure's modes from a vibration record",
+        structural.add_modes_arguments,
+        structural.run_modes,
+        samples=False,
     ),
 }
 

@@ -38,7 +38,7 @@ def add_sampling_flags(parser: argparse.ArgumentParser) -> None:
         "--method", type=str.lower, choices=_METHODS, default="semis", help="default: semis"
     )
     for name, (metavar, text) in _SETTINGS.items():
-        group.add_argument(_flag(name), type=float, metavar=metavar, help=text)
+        group.add_argument(flag(name), type=float, metavar=metavar, help=text)
     group.add_argument("--float32", action="store_true", help="compute in float32, not float64")
     group.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
     group.add_argument(
@@ -65,8 +65,8 @@ def _build_method(arguments: argparse.Namespace) -> Any:
     given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     for name in given.keys() - set(known):
         raise ValueError(
-            f"{_flag(name)} isn't a setting of --method {arguments.method}, "
-            f"which takes {', '.join(map(_flag, known))}."
+            f"{flag(name)} isn't a setting of --method {arguments.method}, "
+            f"which takes {', '.join(map(flag, known))}."
         )
     return build(**given)
 
@@ -87,5 +87,5 @@ def _use_compilation_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
     return "--" + name.replace("_", "-")

@@ -2,12 +2,14 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import semis_jax as sj
-from semis_jax.applications.problems import EXAMPLES, problem
+from semis_jax.command import structural
 from semis_jax.command.model_file import load_model
+from semis_jax.command.options import flag
 from semis_jax.driver.archive import writable_target
 from semis_jax.driver.result import SCALARS
 
@@ -20,9 +22,13 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
-    text = f"one of {', '.join(EXAMPLES)}, with any dimension (default: %(default)s)"
+    text = (
+        "eggbox; shells-D, loggamma-D, gauss-D, funnel-D or banana-D, in D dimensions; "
+        "or frame, the damaged frame (default: %(default)s)"
+    )
     parser.add_argument("name", nargs="?", default="loggamma-20", metavar="NAME", help=text)
     _add_file_flags(parser)
+    structural.add_frame_arguments(parser)
 
 
 def add_summary_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +40,12 @@ def run_file(arguments: argparse.Namespace) -> Report:
 
 
 def run_demo(arguments: argparse.Namespace) -> Report:
+    if arguments.name == "frame":
+        _refuse_flags(arguments, _add_file_flags)
+        return structural.run_frame(arguments)
+    _refuse_flags(arguments, structural.add_frame_arguments)
+    from semis_jax.applications.problems import problem  # late, since scipy.stats is slow to load
+
     name, model, exact = problem(arguments.name)
     result = _sample(model, arguments)
     values, text = _report(result)
@@ -54,6 +66,17 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it"
     )
+
+
+def _refuse_flags(
+    arguments: argparse.Namespace, add_flags: Callable[[argparse.ArgumentParser], None]
+) -> None:
+    """A flag that this demo would ignore is an error."""
+    parser = argparse.ArgumentParser()
+    add_flags(parser)
+    for name, default in vars(parser.parse_args([])).items():
+        if getattr(arguments, name) != default:
+            raise ValueError(f"{flag(name)} doesn't apply to `semis demo {arguments.name}`.")
 
 
 def _sample(model: sj.Model, arguments: argparse.Namespace) -> sj.Result:

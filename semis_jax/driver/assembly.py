@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from semis_jax.driver.job import Job
 from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Finished, lane
-from semis_jax.methods.contract import Levels, Method, Status
+from semis_jax.methods.contract import Levels, Status
 from semis_jax.methods.flags import HARMLESS, WARNINGS, Flag
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT
 from semis_jax.modelling.model import Model
@@ -55,7 +56,7 @@ def describe_failure(status: Status, model: Model) -> str:
     return template.format(point=model.describe_point(tally.fault_position))
 
 
-def assemble(finished: Finished, method: Method, words: np.ndarray) -> Result:
+def assemble(finished: Finished, job: Job, run: int) -> Result:
     outcome, status = finished.outcome, finished.outcome.status
     flags = Flag(int(status.flags))
     warnings = [WARNINGS[flag] for flag in flags]
@@ -78,10 +79,11 @@ def assemble(finished: Finished, method: Method, words: np.ndarray) -> Result:
         log_weights=outcome.log_weights,
         log_likelihoods=outcome.log_likelihoods,
         positions=outcome.positions,
+        periods=job.model.periods,
         levels=np.rec.fromarrays(list(outcome.levels), names=Levels._fields),
-        method=type(method).__name__,
-        settings=settings_of(method),
-        keys=np.array(words).reshape(1, 2),
+        method=type(job.method).__name__,
+        settings=settings_of(job.method),
+        keys=job.words[[run]],
     )
 
 

@@ -22,6 +22,7 @@ def execute(
     job: Job, width: int, progress: bool | None, path: str | os.PathLike[str] | None
 ) -> list[Result]:
     is_replica = is_follower(job.mesh)
+    job.model.clear_pending()
     with contextlib.ExitStack() as stack:
         if job.mesh is not None:
             stack.enter_context(jax.set_mesh(None))  # the caller's may have other axes
@@ -74,9 +75,7 @@ class _Execution:
                 raise
             self.raised.append(error)
             text = " ".join("".join(traceback.format_exception_only(error)).split())
-            blank = assembly.assemble(
-                runner.finish(runner.start())[0], job.method, job.words[first]
-            )
+            blank = assembly.assemble(runner.finish(runner.start())[0], job, first)
             return [assembly.as_failure(blank, assembly.RAISED.format(error=text))]
         return [self._result(run, each) for run, each in enumerate(runner.finish(state), first)]
 
@@ -88,7 +87,7 @@ class _Execution:
             self.checkpoint.after_step(runner, position, is_last)
 
     def _result(self, run: int, finished: Finished) -> Result:
-        result = assembly.assemble(finished, self.job.method, self.job.words[run])
+        result = assembly.assemble(finished, self.job, run)
         if not assembly.failed(finished.outcome.status):
             return result
         cause = assembly.describe_failure(finished.outcome.status, self.job.model_of(run))

@@ -79,6 +79,7 @@ def merge(results: Iterable[Result]) -> Result:
         log_weights=np.concatenate(log_weights),
         log_likelihoods=np.concatenate([result.log_likelihoods for result in results]),
         positions=np.concatenate([result.positions for result in results]),
+        periods=heaviest.periods,
         levels=heaviest.levels,
         method=heaviest.method,
         settings=heaviest.settings,

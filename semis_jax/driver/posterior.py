@@ -33,6 +33,7 @@ def draw_posterior(result: "Result", key: Any, count: int, model: Model | None, 
             f"The model has {model.dimension} dimensions, but the result has "
             f"{result.positions.shape[1]}. Pass the model that this result came from."
         )
+    model.clear_pending()
     dtype = jax.dtypes.canonicalize_dtype(float)
     positions = result.positions[chosen].astype(dtype)
     log_likelihoods = np.asarray(programs.log_likelihoods_at(model, positions))

@@ -45,6 +45,7 @@ class Result:
         log_weights: Their normalised log weights.
         log_likelihoods: Their log likelihoods.
         positions: The same points in standard-normal space.
+        periods: The bounds (low, high) of each periodic parameter, by name.
         levels: A record array with a row a level.
         method: The name of the method's class.
         settings: The method's settings.
@@ -66,6 +67,7 @@ class Result:
     log_weights: np.ndarray
     log_likelihoods: np.ndarray
     positions: np.ndarray
+    periods: dict[str, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
     levels: np.recarray
     method: str
     settings: dict[str, Any]

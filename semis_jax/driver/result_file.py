@@ -41,12 +41,16 @@ def encode(result: Result, prefix: str = "") -> tuple[dict[str, Any], Arrays]:
         "settings": result.settings,
         "warnings": list(result.warnings),
         "names": list(samples),
+        "periodic": list(result.periods),
         "structure": structure.encode(result.samples),
     }
     arrays = {name: np.asarray(getattr(result, name)) for name in (*SCALARS, *_ARRAYS)}
     for name, leaf in samples.items():
         # The format has no type for bfloat16 and its kin.
-        arrays[_member(name)] = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf
+        leaf = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf
+        arrays[_member("samples", name)] = leaf
+    for name, bounds in result.periods.items():
+        arrays[_member("periods", name)] = np.stack(bounds)
     return header, {prefix + name: array for name, array in arrays.items()}
 
 
@@ -55,7 +59,7 @@ def decode(
 ) -> Result:
     """With `like`, the samples take that structure, and so the model's own classes."""
     fields: dict[str, Any] = {name: arrays[prefix + name] for name in _ARRAYS}
-    leaves = [arrays[prefix + _member(name)] for name in header["names"]]
+    leaves = [arrays[prefix + _member("samples", name)] for name in header["names"]]
     per_point = [*leaves, fields["log_weights"], fields["log_likelihoods"], fields["positions"]]
     if (
         any(fields[name].ndim != axes for name, axes in _ARRAYS.items())
@@ -66,6 +70,8 @@ def decode(
         raise ValueError("its arrays don't fit together")
     fields["levels"] = fields["levels"].view(np.recarray)
     fields |= {name: kind(arrays[prefix + name].item()) for name, kind in SCALARS.items()}
+    bounds = {name: arrays[prefix + _member("periods", name)] for name in header["periodic"]}
+    fields["periods"] = {name: (low, high) for name, (low, high) in bounds.items()}
     if like is None:
         samples = structure.decode(header["structure"], leaves)
     else:
@@ -79,5 +85,5 @@ def decode(
     )
 
 
-def _member(name: str) -> str:
-    return "samples/" + quote(name, safe="", errors="surrogatepass")
+def _member(group: str, name: str) -> str:
+    return f"{group}/" + quote(name, safe="", errors="surrogatepass")

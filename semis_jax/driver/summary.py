@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from semis_jax.modelling.names import flatten_scalars
+from semis_jax.modelling.periodic import unwrap
 
 if TYPE_CHECKING:
     from semis_jax.driver.result import Result
@@ -84,7 +85,9 @@ def _parameter_rows(result: "Result") -> tuple[list[list[str]], list[str]]:
     if len(result.log_weights) == 0:
         return [], []
     weights = np.exp(result.log_weights.astype(float))
-    columns = list(flatten_scalars(result.samples).items())
+    columns = list(
+        flatten_scalars(unwrap(result.samples, result.log_weights, result.periods)).items()
+    )
     rows = [[name, *_statistics(values, weights)] for name, values in columns[:_MOST_ROWS]]
     omitted = len(columns) - len(rows)
     return rows, [f"... and {omitted:,} more, in samples"] if omitted else []

@@ -45,6 +45,7 @@ def log_evidence(
     """
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)
+    model.clear_pending()
     state = programs.start(method, model.dimension, key_words(key))
     tolerated = HARMLESS if strict else HARMLESS | _DOUBTS
     value = _estimate(method.steps, method.finish, model, state, int(tolerated))

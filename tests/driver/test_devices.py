@@ -43,6 +43,8 @@ def test_four_devices_agree_with_one(tmp_path):
 
 
 def test_two_processes_agree_with_one_and_only_the_first_prints_and_writes(tmp_path):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("gloo would use this host's own name, which isn't a loopback address")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

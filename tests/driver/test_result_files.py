@@ -18,7 +18,11 @@ from numpy.lib import format as npy
 import semis_jax as sj
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
-RESULT = make_result({"a": np.arange(3.0), "b": [np.ones((3, 2))]}, warnings=("Mind ±.",))
+RESULT = make_result(
+    {"a": np.arange(3.0), "b": [np.ones((3, 2))]},
+    warnings=("Mind ±.",),
+    periods={"b.0": (np.zeros(2), np.full(2, 360.0))},
+)
 
 leaves = st_numpy.arrays(
     st.sampled_from([np.float32, np.float64, np.int32, bool]),

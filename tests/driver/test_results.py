@@ -54,6 +54,12 @@ def test_the_summary_resolves_a_narrow_peak_and_cuts_a_long_table():
     assert "870 more" in make_result(np.zeros((2, 900))).summary()
 
 
+def test_the_summary_keeps_a_peak_across_the_seam_whole():
+    periods = {"x": (np.array(0.0), np.array(360.0))}
+    row = make_result(np.array([359.0, 3.0]), periods=periods).summary().splitlines()[-1]
+    assert row.split()[:3] == ["x", "1.00", "2.00"]
+
+
 def test_names_stay_text_in_a_notebook_and_a_terminal():
     result = make_result({"<script>x</script>\x1b[2J\n": np.zeros(2)}, warnings=("<b>",))
     assert "&lt;script&gt;" in result._repr_html_() and "<script" not in result._repr_html_()
