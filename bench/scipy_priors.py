@@ -27,6 +27,7 @@ def _tail_by_quadrature(distribution, x: float, sign: float) -> float:
     """The mass beyond x, over intervals that double in width."""
     end = distribution.support()[int(sign > 0)]
     total, width = 0.0, min(abs(end - x), abs(x - distribution.median())) / 64
+    width = max(width, 64 * np.spacing(abs(x)))
     for _ in range(400):
         stop = x + sign * width if width < abs(end - x) else end
         piece = abs(integrate.quad(distribution.pdf, x, stop, epsabs=0, epsrel=1e-9)[0])

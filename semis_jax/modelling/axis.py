@@ -24,7 +24,7 @@ class Axis(NamedTuple):
             left = y < xp.log(above) - xp.log(below)  # measure from the nearer bound
             near, far = xp.where(left, below, -above), xp.where(left, above, -below)
             shrunk = near * xp.exp(xp.where(left, y, -y))
-            return xp.where(left, self.low, self.high) + (near + far) * (shrunk / (far + shrunk))
+            return xp.where(left, self.low, self.high) + shrunk * ((near + far) / (far + shrunk))
         if bounded[0]:
             return self.low + below * xp.exp(y)
         if bounded[1]:

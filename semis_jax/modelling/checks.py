@@ -1,5 +1,6 @@
 """Find what is wrong with a model by tracing it, before any sampling and at no call's cost."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -53,9 +54,10 @@ def check_functions(log_likelihood: Any, derived: Any) -> None:
         raise TypeError(f"derived must be a function that returns a dict, not {derived!r}.")
 
 
-def check_traceable(model: Any) -> None:
+def check_traceable(model: Any, methods: Iterable[str] = tuple(_STAGES)) -> None:
     """Raise whatever the model's functions would raise in a run, with advice if it isn't JAX."""
-    for method, (name, alternative) in _STAGES.items():
+    for method in methods:
+        name, alternative = _STAGES[method]
         try:
             jax.eval_shape(lambda m, u, f=method: getattr(m, f)(u), model, _position(model))
         except Exception as error:

@@ -87,7 +87,7 @@ class NumpyroModel(Model):
             if not ranges:
                 raise ValueError("The NumPyro model has no latent site, so nothing to integrate.")
             self._normal_sites = np.isinf(ranges).tobytes()
-            check_traceable(self)
+            check_traceable(self, ["log_likelihood_at"])  # which runs every site
 
         self._normal_sites = b""
         # NumPyro's own samplers leave data concrete, so models often use NumPy on them.

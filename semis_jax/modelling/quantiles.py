@@ -43,11 +43,13 @@ def logistic(normals: Array) -> Array:
     return jnp.where(normals < 0, 1.0, -1.0) * (jnp.log(tail) - jnp.log1p(-tail))
 
 
+@jax.jit
 def truncated_normal(low: Array, high: Array, normals: Array) -> Array:
     """Φ(x) is a weighted mean of Φ(low) and Φ(high); in logs, since a bound may be far out."""
-    lower, upper = log_ndtr(normals), log_ndtr(-normals)
-    below = jnp.logaddexp(upper + _log_mass_below(low), lower + _log_mass_below(high))
-    above = jnp.logaddexp(upper + _log_mass_below(-low), lower + _log_mass_below(-high))
+    # One call on a stack compiles far faster than six.
+    points = jnp.stack([low, high, normals])
+    masses = _log_mass_below(jnp.stack([points, -points]))
+    below, above = jnp.logaddexp(masses[1:, 2] + masses[:, 0], masses[:1, 2] + masses[:, 1])
     left = below < above
     return jnp.where(left, 1.0, -1.0) * _from_log_mass(jnp.where(left, below, above))
 

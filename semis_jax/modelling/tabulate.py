@@ -50,11 +50,12 @@ def density_on_axis(log_pdf: Function, axis: Axis, bounded: tuple[bool, bool]) -
         return slope if np.isfinite(slope) and slope * inward > 0 else inward
 
     slopes = end_slope(least, 1.0), end_slope(most, -1.0)
+    middle = axis.coordinate(bounded, np.array((least + most) / 2)) if all(bounded) else 0.0
 
     def log_density(y: np.ndarray) -> np.ndarray:
         rounded, density = at_rounded(y)
         miss = np.where(np.abs(y - rounded) > 1e-10, y - rounded, 0.0)
-        return density + np.where(y < 0, *slopes) * miss
+        return density + np.where(y < middle, *slopes) * miss
 
     return log_density
 
@@ -139,11 +140,12 @@ def _too_coarse(cells: _Cells, rounding: Function) -> np.ndarray:
     miss = np.abs(share * (linear + share * (square + share * cube)) - rise / 2)
     # The slope shows an error that happens to cross zero in the middle.
     miss += np.abs(linear + share * (2 * square + 3 * share * cube) - slopes[:, 1]) / 4
-    miss -= rounding(cells.points[:, 1])
+    finest = rounding(cells.points).min(axis=1)
+    miss -= finest
     error = run * np.minimum(miss / np.minimum(rise, slopes.min(axis=1)), 1.0)
     depth = np.where(normals[:, 0] * normals[:, 2] < 0, 0.0, np.abs(normals).min(axis=1))
     tolerance = _TOLERANCE * np.maximum(1.0, depth / 8.5) ** 6
-    coarse = (error > tolerance) & (depth < REACH) & (rise > rounding(cells.points[:, 1]))
+    coarse = (error > tolerance) & (depth < REACH) & (rise > finest)
     # A density that is mere noise far out would take every knot, so the centre goes first.
     allowed = np.argsort(np.where(coarse, depth, np.inf))[:400]
     return coarse & np.isin(np.arange(len(coarse)), allowed)

@@ -59,9 +59,9 @@ def plot_corner(
     figure.set_layout_engine("none")
     for axes in figure.axes:
         axes.tick_params(labelsize=8)
-        # Below and beside the turned tick labels, however long those are.
-        axes.xaxis.set_label_coords(0.5, -0.62 * len(names) / (side - 0.95))
-        axes.yaxis.set_label_coords(-0.62 * len(names) / (side - 0.95), 0.5)
+        # A fixed distance in inches, which clears the turned tick labels.
+        axes.xaxis.set_label_coords(0.5, -0.55 * len(names) / (side - 0.95))
+        axes.yaxis.set_label_coords(-0.55 * len(names) / (side - 0.95), 0.5)
     notes = [] if result.reliable else ["NOT reliable"]
     if parameters is None and len(columns) > len(names):
         notes.append(f"the first {len(names)} of {len(columns):,} parameters")
@@ -110,7 +110,7 @@ def plot_diagnostics(result: Result) -> "Figure":
     _require_samples(result)
     figure = new_figure(9.0, 5.6)
     panels = figure.subplots(2, 3).ravel()
-    drawers = (_normalisers, _movement, _weights, _thresholds, _estimates, _errors)
+    drawers = (_thresholds, _normalisers, _movement, _weights, _estimates, _errors)
     for axes, draw in zip(panels, drawers, strict=True):
         draw(axes, result)
         tidy(axes)
@@ -123,7 +123,8 @@ def plot_diagnostics(result: Result) -> "Figure":
 def _by_level(axes: Any, values: np.ndarray, label: str) -> None:
     axes.plot(np.where(np.isfinite(values), values, np.nan), "o-", color=INK, ms=3, lw=1)
     axes.set(xlabel="level", ylabel=label)
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set_xlim(-0.5, len(values) - 0.5)
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
 def _normalisers(axes: Any, result: Result) -> None:
@@ -133,7 +134,7 @@ def _normalisers(axes: Any, result: Result) -> None:
 def _movement(axes: Any, result: Result) -> None:
     _by_level(axes, result.levels.movement, "movement from the seeds")
     axes.axhline(1.0, color=GREY, lw=0.8, ls=":")
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, max(1.1, axes.get_ylim()[1]))
 
 
 def _thresholds(axes: Any, result: Result) -> None:
@@ -170,6 +171,8 @@ def _running(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _against_calls(axes: Any, result: Result, label: str) -> None:
     axes.set(xlabel="likelihood calls", ylabel=label, xlim=(0, 1.05 * result.num_calls))
+    axes.locator_params(axis="x", nbins=5)
+    axes.ticklabel_format(axis="y", useOffset=False)
     axes.xaxis.set_major_formatter(require("matplotlib.ticker", "plot").EngFormatter(sep=""))
 
 
@@ -208,7 +211,7 @@ def plot_comparison(comparison: Comparison) -> "Figure":
         colour = INK if row.reliable else ACCENT
         value, error = row.log_bayes_factor, row.log_bayes_factor_error
         factors.errorbar(value, place, xerr=2 * error, fmt="o", color=colour, ms=4, lw=1)
-        text = with_error(value, error).replace("-", "−") if place else "0"
+        text = with_error(value, error).replace("-", "−") if place else ""
         factors.annotate(
             text, (value, place), (0, 5), textcoords="offset points", ha="center", size=8
         )
@@ -220,7 +223,7 @@ def plot_comparison(comparison: Comparison) -> "Figure":
     ]
     factors.set_yticks(places, labels)
     factors.set(xlabel="ln Bayes factor against the best", ylim=(len(rows) - 0.5, -0.7))
-    factors.margins(x=0.15)
+    factors.margins(x=0.2)
     shares.set(xlabel="posterior probability", xlim=(0, 1.15), xticks=(0, 0.25, 0.5, 0.75, 1))
     for axes in (factors, shares):
         tidy(axes)
