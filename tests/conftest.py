@@ -9,6 +9,12 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Most of the suite's time is compiling. The driver asks for the same, but tests jit much else.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1"
+    + " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10."),
+)
 
 
 def pytest_configure(config):

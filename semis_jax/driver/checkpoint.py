@@ -88,7 +88,7 @@ class Checkpoint:
         if is_due or signal:
             # Later points test a likelihood better than the first, but each choice costs calls.
             if is_last or self._steps > 4 * self._probed_at:
-                outcome = fetch(runner.conclude(position.state), self.job.mesh)
+                outcome = fetch(runner.conclusion(position.state)(), self.job.mesh)
                 points = identity.choose_probes(outcome)
                 self._probes = identity.probe(self.job.model_of(0), points)
                 self._probed_at = self._steps

@@ -33,7 +33,7 @@ def identify(job: Job) -> dict[str, Any]:
 
 
 def sample_shapes(model: Model) -> Any:
-    return programs.report.eval_shape(model, np.zeros((_PROBES, model.dimension)))
+    return programs.report.jitted.eval_shape(model, np.zeros((_PROBES, model.dimension)))
 
 
 def difference(stored: dict[str, Any], current: dict[str, Any], job: Job) -> str | None:

@@ -30,8 +30,8 @@ def footprint(method: Method, dimension: int) -> Footprint:
 
 @functools.lru_cache(maxsize=64)
 def _footprint(method: Method, dimension: int, _precision: np.dtype) -> Footprint:
-    state = programs.start.eval_shape(method, dimension, np.zeros(2, np.uint32))
-    outcome = programs.conclude.eval_shape(method.finish, state)
+    state = programs.start.jitted.eval_shape(method, dimension, np.zeros(2, np.uint32))
+    outcome = programs.conclude.jitted.eval_shape(method.finish, state)
     result = size_of(outcome) + size_of(outcome.positions)  # the samples are as large again
     return Footprint(_STATE_COPIES * size_of(state) + result, result)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from semis_jax.driver.compilation import program
 from semis_jax.driver.keys import typed_key
 from semis_jax.methods.contract import DONE, Method, Outcome, Step
 from semis_jax.modelling.model import Model
@@ -22,12 +23,12 @@ from semis_jax.modelling.model import Model
 _CHUNK = 1024
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def start(method: Method, dimension: int, words: Array) -> Any:
     return _firm(method.init(typed_key(words), dimension))
 
 
-@partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+@program(static_argnums=(0, 1), donate_argnums=3)
 def advance(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> Any:
     state = take_step(step, mesh, model, state)
     if mesh is None:
@@ -35,33 +36,33 @@ def advance(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> A
     return jax.lax.with_sharding_constraint(state, NamedSharding(mesh, PartitionSpec()))
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def conclude(finish: Callable[[Any], Outcome], state: Any) -> Outcome:
     with jax.default_matmul_precision("highest"):
         return finish(state)
 
 
-@jax.jit
+@program()
 def report(model: Model, positions: Array) -> Any:
     """What a result's `samples` hold at these positions."""
     return map_in_chunks(model.reported, positions)
 
 
-@jax.jit
+@program()
 def log_likelihoods_at(model: Model, positions: Array) -> Array:
     """Uncounted calls, to check that stored points belong to this model."""
     return map_in_chunks(model.log_likelihood_at, positions)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def start_batch(method: Method, dimension: int, words: Array, wanted: Array) -> Any:
     """Lanes that aren't `wanted` only fill the batch, and are done from the start."""
-    states = jax.vmap(partial(start, method, dimension))(words)
+    states = jax.vmap(partial(start.function, method, dimension))(words)
     phases = jnp.where(wanted, states.status.phase, DONE)
     return states._replace(status=states.status._replace(phase=phases))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=5)
+@program(static_argnums=(0, 1, 2), donate_argnums=5)
 def advance_batch(
     step: Step, phase: int, mesh: Mesh | None, model: Model | None, args: Any, states: Any
 ) -> Any:
@@ -90,14 +91,16 @@ def advance_batch(
     )(model, args, states)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def conclude_batch(finish: Callable[[Any], Outcome], states: Any) -> Outcome:
-    return jax.vmap(partial(conclude, finish))(states)
+    return jax.vmap(partial(conclude.function, finish))(states)
 
 
-@jax.jit
+@program()
 def report_batch(model: Model, args: Any, positions: Array) -> Any:
-    return jax.vmap(lambda args, points: report(_given(model, args), points))(args, positions)
+    return jax.vmap(lambda args, points: report.function(_given(model, args), points))(
+        args, positions
+    )
 
 
 def take_step(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from semis_jax.driver import programs
+from semis_jax.driver.compilation import Call, compile_together
 from semis_jax.driver.devices import fetch, place
 from semis_jax.methods.contract import DONE, Method, Outcome, Status
 from semis_jax.modelling.model import Model
@@ -32,15 +33,16 @@ class Single:
     def place(self, state: Any) -> Any:
         return place(state, self.mesh)
 
-    def advance(self, phase: int, state: Any) -> Any:
+    def step(self, phase: int, state: Any) -> Call:
         step = self.method.steps[phase]
-        return programs.advance(step, self.mesh, self.model if step.uses_model else None, state)
+        model = self.model if step.uses_model else None
+        return Call(programs.advance, (step, self.mesh, model, state))
 
-    def conclude(self, state: Any) -> Outcome:
-        return programs.conclude(self.method.finish, state)
+    def conclusion(self, state: Any) -> Call:
+        return Call(programs.conclude, (self.method.finish, state))
 
     def finish(self, state: Any) -> list[Finished]:
-        outcome = self.conclude(state)
+        outcome = self.conclusion(state)()
         samples = programs.report(self.model, outcome.positions)
         return [_trim(fetch(Finished(outcome, samples), self.mesh))]
 
@@ -69,16 +71,16 @@ class Batch:
     def place(self, state: Any) -> Any:
         return place(state, self.mesh, split=True)
 
-    def advance(self, phase: int, state: Any) -> Any:
+    def step(self, phase: int, state: Any) -> Call:
         step = self.method.steps[phase]
         model, args = (self.model, self.args) if step.uses_model else (None, None)
-        return programs.advance_batch(step, phase, self.mesh, model, args, state)
+        return Call(programs.advance_batch, (step, phase, self.mesh, model, args, state))
 
-    def conclude(self, state: Any) -> Outcome:
-        return programs.conclude_batch(self.method.finish, state)
+    def conclusion(self, state: Any) -> Call:
+        return Call(programs.conclude_batch, (self.method.finish, state))
 
     def finish(self, state: Any) -> list[Finished]:
-        outcomes = self.conclude(state)
+        outcomes = self.conclusion(state)()
         samples = programs.report_batch(self.model, self.args, outcomes.positions)
         stacked = fetch(Finished(outcomes, samples), self.mesh)
         return [_trim(lane(stacked, index)) for index in range(self.count)]
@@ -90,8 +92,14 @@ Runner = Single | Batch
 def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], None]) -> Any:
     """Run the step of the lowest phase that any run is in, until all are done."""
     status = fetch(state.status, runner.mesh)
+    met = set()
     while np.any(status.phase != DONE):
-        state = runner.advance(int(status.phase[status.phase != DONE].min()), state)
+        phase = int(status.phase[status.phase != DONE].min())
+        if phase not in met:
+            met.add(phase)
+            ahead = (phase, *getattr(runner.method.steps[phase], "leads_to", ()))
+            compile_together([*(runner.step(at, state) for at in ahead), runner.conclusion(state)])
+        state = runner.step(phase, state)()
         status = fetch(jax.block_until_ready(state).status, runner.mesh)
         runner.model.raise_pending()
         after_step(state, status)

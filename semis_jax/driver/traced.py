@@ -25,6 +25,10 @@ _DOUBTS = Flag.STUCK | Flag.HEAVY_TAIL | Flag.DISAGREEMENT | Flag.MISSED_PEAK
 _NEGLIGIBLE = -40.0
 
 
+# A program with compiler options can't be called under `jit`, so none here has any.
+_start = jax.jit(programs.start.function, static_argnums=(0, 1))
+
+
 def log_evidence(
     key: Any, model: Model, method: Method = SeMIS(), *, strict: bool = False
 ) -> Array:
@@ -46,7 +50,7 @@ def log_evidence(
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)
     model.clear_pending()
-    state = programs.start(method, model.dimension, key_words(key))
+    state = _start(method, model.dimension, key_words(key))
     tolerated = HARMLESS if strict else HARMLESS | _DOUBTS
     value = _estimate(method.steps, method.finish, model, state, int(tolerated))
     if model.on_host and is_concrete(value):
@@ -65,7 +69,7 @@ def _estimate(
 ) -> Array:
     state = _run_to_end(steps, jax.lax.stop_gradient(model), state)
     # Stopped again, for a likelihood that closes over a value that is being differentiated.
-    outcome = programs.conclude(finish, jax.lax.stop_gradient(state))
+    outcome = programs.conclude.function(finish, jax.lax.stop_gradient(state))
     status = outcome.status
     is_sound = ~failed(status) & (status.flags & ~tolerated == 0)
     spoiler = jnp.where(is_sound & jnp.isfinite(status.log_evidence), 0.0, jnp.nan)

@@ -99,10 +99,12 @@ def test_the_default_method_is_continued_to_a_smaller_error(tmp_path):
 def test_steps_lower_for_cuda_and_tpu_with_no_float64_callback_or_rounded_product(method):
     with jax.enable_x64(False):
         model = make_model()
-        state = programs.start.eval_shape(method, model.dimension, np.zeros(2, np.uint32))
+        state = programs.start.jitted.eval_shape(method, model.dimension, np.zeros(2, np.uint32))
         calls = [(programs.advance, (step, None, model, state)) for step in method.steps]
         for program, arguments in [*calls, (programs.conclude, (method.finish, state))]:
-            text = jax.export.export(program, platforms=["cuda", "tpu"])(*arguments).mlir_module()
+            text = jax.export.export(program.jitted, platforms=["cuda", "tpu"])(
+                *arguments
+            ).mlir_module()
             operations = [
                 line.split(" loc(")[0] for line in text.splitlines() if "#loc" not in line[:4]
             ]
