@@ -15,7 +15,6 @@ from semis_jax.modelling.evaluation import Tally, add_lanes, empty_tally, evalua
 
 FIRST_SPREAD = 0.6
 ACCEPTANCE = 0.44
-_MOST_SPREAD = 10.0
 
 
 def conditional_chains(
@@ -33,8 +32,7 @@ def conditional_chains(
 ) -> tuple[Chains, Array]:
     """Chains on the prior and one more normal, held to Φ(normal) ≤ L / cap; and the new spread.
 
-    The positions then follow the soft wall at `threshold`, which is ln cap. A coordinate's σ is
-    `spread` times the seeds' deviation in it.
+    The positions then follow the soft wall at `threshold`, which is ln cap.
     """
     count = positions.shape[0]
     affordable = max_calls - tally.calls >= count * length
@@ -44,23 +42,19 @@ def conditional_chains(
     limits = jnp.finfo(log_slack.dtype)
     extras = ndtri(jnp.clip(jnp.exp(log_slack), limits.tiny, 1 - limits.eps))
 
-    widths = jnp.std(positions - positions[:1], axis=0)
-    widths = jnp.pad(jnp.where(widths > 0, widths, 1.0), (1, 0), constant_values=1.0)
-
     def attempt(proposal: Array) -> tuple[Array, Tally]:
         return evaluate(model, proposal[1:], empty_tally(model.dimension), affordable)
 
     def step(carry: Any, noise: Array) -> tuple[Any, tuple[Array, Array]]:
         points, values, spread, tally = carry
-        sigma = jnp.minimum(spread * widths, 1.0)[None]
-        proposals = jnp.sqrt(1 - sigma**2) * points + sigma * noise
+        proposals = jnp.sqrt(1 - spread**2) * points + spread * noise
         proposed, lanes = map_chains(attempt, mesh, proposals)
         accepted = proposed - threshold >= log_ndtr(proposals[:, 0])
         points = jnp.where(accepted[:, None], proposals, points)
         values = jnp.where(accepted, proposed, values)
         # A gain that doesn't fade keeps up with a level that is a tenth as wide as the last.
         rate = jnp.mean(accepted.astype(spread.dtype))
-        spread = jnp.minimum(spread * jnp.exp(1.5 * (rate - ACCEPTANCE)), _MOST_SPREAD)
+        spread = jnp.minimum(spread * jnp.exp(1.5 * (rate - ACCEPTANCE)), 1.0)
         return (points, values, spread, add_lanes(tally, lanes)), (points[:, 1:], values)
 
     noise = noise[count:].reshape(length, count, -1)

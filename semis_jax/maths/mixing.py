@@ -11,9 +11,12 @@ def movement(seeds: Array, ends: Array) -> Array:
     return jnp.mean(jnp.where(apart > 0, jnp.minimum(gone / apart, 2.0), 0.0))
 
 
-def memory(seeds: Array, ends: Array) -> Array:
-    """The correlation between the chains' first and last ln L; 0 where either is constant."""
-    first, last = seeds - seeds[0], ends - ends[0]
-    first, last = first - first.mean(), last - last.mean()
-    scale = jnp.sqrt(jnp.sum(first**2) * jnp.sum(last**2))
-    return jnp.where(scale > 0, jnp.sum(first * last) / scale, 0.0)
+def distance_while_slow(movements: Array, log_normalisers: Array, count: Array) -> Array:
+    """The nats that the first `count` levels shrank by while their chains hardly moved.
+
+    A level is slow if it moved under 0.11 for each nat that it shrank: 0.25 at p = 0.1.
+    """
+    # A first step out of a region of zero likelihood can be long, and owes nothing to the chains.
+    shrinkage = jnp.minimum(-jnp.diff(log_normalisers), 4.6)
+    slow = (jnp.arange(1, movements.size) < count) & (movements[1:] < 0.11 * shrinkage)
+    return jnp.sum(jnp.where(slow, shrinkage, 0.0))

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from semis_jax.maths.elliptical import Chains, slice_chains
 from semis_jax.maths.estimators import Proposals, plain_weights
-from semis_jax.maths.mixing import memory, movement
+from semis_jax.maths.mixing import movement
 from semis_jax.maths.reservoir import Reservoir, empty_reservoir, offer
 from semis_jax.maths.walls import Wall
 from semis_jax.maths.weights import normalise, systematic_resample
@@ -43,7 +43,6 @@ class History(NamedTuple):
     passed: Array  # each chain's share of the acceptances into the next level
     first_passed: Array  # the same for each draw of level 0, which has no rows
     log_sizes: Array
-    memory: Array
 
 
 class Point(NamedTuple):
@@ -147,7 +146,7 @@ class Begin:
         state = _write(
             state,
             levels={"log_normaliser": 0 * one, "calls": tally.calls, "movement": one},
-            history={"log_sizes": jnp.log(one * start.tried), "memory": 0 * one},
+            history={"log_sizes": jnp.log(one * start.tried)},
         )
         state = state._replace(
             status=state.status._replace(tally=tally, flags=flags),
@@ -184,7 +183,6 @@ class Climb:
             history={
                 "parents": (seeds // length).astype(jnp.int32),
                 "log_sizes": jnp.log(count * state.steps.astype(float)),
-                "memory": memory(state.log_likelihoods[seeds], chains.log_likelihoods[:, -1]),
             },
         )
         values = jnp.where(jnp.arange(length)[None] < state.steps, chains.log_likelihoods, -jnp.inf)

@@ -85,7 +85,6 @@ class LadderMethod(abc.ABC):
             passed=jnp.zeros((rows, chains)),
             first_passed=jnp.zeros(size),
             log_sizes=jnp.zeros(rows),
-            memory=jnp.zeros(rows),
         )
         stored = min(4 * size, _MOST_STORED) if self._rules.pooled else size
         return State(

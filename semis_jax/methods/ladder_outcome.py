@@ -9,15 +9,20 @@ from jax import Array
 
 from semis_jax.maths.estimators import plain_weights
 from semis_jax.maths.genealogy import correlated_size, family_variance
+from semis_jax.maths.mixing import distance_while_slow
 from semis_jax.maths.pareto import HEAVY, pareto_k
 from semis_jax.maths.reservoir import log_inflation
 from semis_jax.maths.weights import normalise
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.methods.ladder import Rules, State
-from semis_jax.methods.start import precision_ran_out
+from semis_jax.methods.start import precision_ran_out, resolution_ran_out
 
 GENERATIONS = 4
+
+# Chains that keep to separate modes look slow too, and do no harm over a few levels. Over more
+# than this many nats, the families drift from the target in a way that their spread doesn't show.
+_MOST_SLOW_NATS = 18.0
 
 
 class Sums(NamedTuple):
@@ -61,10 +66,13 @@ class Finish:
         if self.rules.shares is not None:
             last = plain_weights(state.proposals, count - 1, state.log_likelihoods, state.top)
             sis = state.top + jax.nn.logsumexp(last)
+        slow = distance_while_slow(state.levels.movement, state.levels.log_normaliser, count)
         flags = (
             flag_if(Flag.HEAVY_TAIL, pareto_k(exact) > HEAVY)
             | flag_if(Flag.DISAGREEMENT, jnp.abs(sis - log_evidence) > 4 * error + 0.1)
+            | flag_if(Flag.STUCK, slow > _MOST_SLOW_NATS)
             | flag_if(Flag.PRECISION, precision_ran_out(values, log_weights, error))
+            | flag_if(Flag.PRECISION, resolution_ran_out(positions, values, log_weights))
         )
         table = state.levels._replace(
             log_evidence=state.levels.log_evidence.at[count - 1].set(log_evidence),

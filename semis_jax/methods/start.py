@@ -1,4 +1,4 @@
-"""Level 0 of every method, and two checks on the likelihood that every method makes."""
+"""Level 0 of every method, and the checks on the likelihood that every method makes."""
 
 from typing import Any, NamedTuple
 
@@ -96,3 +96,15 @@ def precision_ran_out(log_likelihoods: Array, log_weights: Array, error: ArrayLi
     magnitude = jnp.sum(jnp.where(weights > 0, weights * jnp.abs(log_likelihoods), 0.0))
     allowed = jnp.clip(jnp.nan_to_num(error), 0.01, 0.1)
     return jnp.finfo(log_likelihoods.dtype).eps * magnitude > allowed
+
+
+def resolution_ran_out(positions: Array, log_likelihoods: Array, log_weights: Array) -> Array:
+    """Whether the posterior is only a few floating-point numbers wide in some coordinate."""
+    weights = jnp.exp(normalise(log_weights))
+    best = jnp.argmax(jnp.where(weights > 0, log_likelihoods, -jnp.inf))
+    centre = positions[best]
+    width = jnp.sqrt(jnp.sum(weights[:, None] * (positions - centre[None]) ** 2, axis=0))
+    coarse = 4 * jnp.finfo(positions.dtype).eps
+    # Near 0 a position has digits to spare, but the parameter may not: its ln L then ties.
+    tied = jnp.sum(jnp.where(log_likelihoods == log_likelihoods[best], weights, 0.0)) > 0.05
+    return jnp.any(width < coarse * jnp.maximum(jnp.abs(centre), tied.astype(width.dtype)))
