@@ -13,7 +13,7 @@ from jax import Array
 
 from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.tempering import Point, TemperedWall, log_wall_ratio
-from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square, to_uniform
+from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square, normal_block, to_uniform
 from semis_jax.modelling.evaluation import NO_FAULT, Tally, empty_tally, evaluate
 
 FREEDOM = 6.0
@@ -43,11 +43,9 @@ class _Search(NamedTuple):
 
 def draw_ellipses(key: Array, chains: int, slices: int, turns: int, dimension: int) -> Ellipses:
     normal_key, uniform_key = jax.random.split(key)
-    normals = jax.random.normal(
-        normal_key, (chains, slices, dimension + NORMALS_PER_CHI_SQUARE + 1)
-    )
+    normals = normal_block(normal_key, (chains, slices, dimension + NORMALS_PER_CHI_SQUARE + 1))
     count = slices * (dimension + 2)
-    uniforms = jax.random.uniform(uniform_key, (chains, count + turns))
+    uniforms = jax.random.uniform(uniform_key, (chains * (count + turns),)).reshape(chains, -1)
     each = uniforms[:, :count].reshape(chains, slices, dimension + 2)
     # Block sizes are log-uniform from one coordinate up, and a third of the blocks are whole.
     share = float(dimension) ** (0.5 - 1.5 * to_uniform(normals[..., -1:]))
@@ -63,7 +61,7 @@ def draw_ellipses(key: Array, chains: int, slices: int, turns: int, dimension: i
 
 
 def slice_moves(
-    model: Any, wall: TemperedWall, geometry: Geometry, count: Array, start: Point, random: Ellipses
+    model: Any, wall: TemperedWall, count: Array, geometry: Geometry, start: Point, random: Ellipses
 ) -> tuple[Point, Array, Tally]:
     """Make `count` slice moves of one chain. Also gives how many closed before the turns ran out."""
     last = random.log_heights.shape[0] - 1

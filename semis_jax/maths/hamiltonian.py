@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.tempering import Point, TemperedWall, log_wall_ratio, score
 from semis_jax.modelling.evaluation import Tally, empty_tally, evaluate_with_gradient
 
 
 class Trajectory(NamedTuple):
-    """What the step size and the duration are tuned by."""
+    """What the step size and the duration are tuned by, and what the move cost."""
 
     acceptance: Array
     blocked: Array  # it ended in good order where L is zero, which no step size would mend
     squared_jump: Array
     growth: Array  # d squared_jump / d ln duration
+    first_gradient: Array
     tally: Tally
 
 
@@ -33,16 +35,16 @@ class _Flight(NamedTuple):
 def hamiltonian_move(
     model: Any,
     wall: TemperedWall,
-    colour: Array,
     leaps: Array,
     stale: Array,
+    geometry: Geometry,
     start: Point,
     momentum: Array,
     step_size: Array,
     uniform: Array,
 ) -> tuple[Point, Trajectory]:
     """Take `leaps` leapfrog steps, then accept or reject. A `stale` gradient is computed first."""
-    too_fast = 1e3 * (model.dimension + 10)
+    colour, too_fast = geometry.colour, 1e3 * (model.dimension + 10)
 
     def leap(index: Array, flight: _Flight) -> _Flight:
         # Leap 0 has no length. It renews the gradient, and the likelihood is traced only once.
@@ -77,5 +79,10 @@ def hamiltonian_move(
     growth = jnp.nan_to_num(2 * leaps * step_size * jnp.sum(flight.travelled * flight.momentum))
     squared_jump = jnp.sum(flight.travelled**2)
     return moved, Trajectory(
-        acceptance, blocked, acceptance * squared_jump, acceptance * growth, flight.tally
+        acceptance,
+        blocked,
+        acceptance * squared_jump,
+        acceptance * growth,
+        flight.first_gradient,
+        flight.tally,
     )

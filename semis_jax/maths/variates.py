@@ -1,4 +1,6 @@
-"""Chi-square draws with no loop: `jax.random.gamma` runs one for each draw on a CPU."""
+"""Random variates from one block of normals, which is cheap to compile and to draw."""
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,16 @@ TRIES = 4
 NORMALS_PER_CHI_SQUARE = 2 * TRIES
 
 
+def normal_block(key: Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.normal`, drawn flat, which halves its compile time."""
+    return jax.random.normal(key, (math.prod(shape),)).reshape(shape)
+
+
 def chi_square(normals: Array, freedom: Array | float) -> Array:
-    """Marsaglia and Tsang's draw, from `NORMALS_PER_CHI_SQUARE` normals on the last axis."""
+    """Marsaglia and Tsang's draw, from `NORMALS_PER_CHI_SQUARE` normals on the last axis.
+
+    `jax.random.gamma` would run a loop of its own for each draw on a CPU.
+    """
     shape = jnp.asarray(freedom)[..., None] / 2 - 1 / 3
     trial, uniform = normals[..., :TRIES], to_uniform(normals[..., TRIES:])
     cube = jnp.maximum(1 + trial / jnp.sqrt(9 * shape), 1e-6) ** 3

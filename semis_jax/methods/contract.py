@@ -58,6 +58,8 @@ class Step(NamedTuple):
     advance: Callable[..., Any]
     # A step that is passed None for the model shares its program between models.
     uses_model: bool = True
+    # Phases that all but surely follow, which the driver may compile meanwhile.
+    leads_to: tuple[int, ...] = ()
 
 
 class Method(Protocol):

@@ -17,7 +17,7 @@ from semis_jax.methods.adaptive.outcome import finish
 from semis_jax.methods.adaptive.prior import sample_prior
 from semis_jax.methods.adaptive.rounds import run_round
 from semis_jax.methods.adaptive.search import search_peaks
-from semis_jax.methods.adaptive.state import Goals, State, initial_state, plan
+from semis_jax.methods.adaptive.state import Goals, Phase, State, initial_state, plan
 from semis_jax.methods.contract import Outcome, Step
 from semis_jax.methods.paper import PaperSeMIS
 
@@ -37,9 +37,12 @@ class _WithKernel:
 
 # In the order of `Phase`.
 _STEPS = (
-    Step(sample_prior),
-    Step(_WithKernel(climb_level, moves.hamiltonian)),
-    Step(_WithKernel(climb_level, moves.slices)),
+    Step(sample_prior, leads_to=(Phase.FIT,)),
+    Step(
+        _WithKernel(climb_level, moves.hamiltonian),
+        leads_to=(Phase.HAMILTONIAN_ROUND, Phase.SEARCH),
+    ),
+    Step(_WithKernel(climb_level, moves.slices), leads_to=(Phase.SLICE_ROUND,)),
     Step(_WithKernel(run_round, moves.hamiltonian)),
     Step(_WithKernel(run_round, moves.slices)),
     Step(fit_proposal, uses_model=False),

@@ -102,23 +102,26 @@ def _halves(parent: Student, positions: Array, log_radii: Array, weights: Array)
         [centred, centred @ axes, (log_radii - weights @ log_radii)[:, None]], 1
     )
     views = views / jnp.sqrt(weights @ views**2)
-    skewness = weights @ views**3
-    # Sarle's coefficient is 1 for two points of any weights, and half the skewness lies midway.
-    best = jnp.argmax(jnp.nan_to_num((skewness**2 + 1) / (weights @ views**4)))
-    view = views[:, best]
-    slope = (weights * view) @ centred
+    # For two points of any weights, half the skewness lies midway between them.
+    above = views > jnp.clip(weights @ views**3 / 2, -2.0, 2.0)
+    upper = jnp.einsum("n,knv->kv", weights, above * jnp.stack([views**0, views, views**2]))
+    sides = jnp.stack([jnp.array([[1.0], [0.0], [1.0]]) - upper, upper])
+    shares, centres = sides[:, 0], sides[:, 1] / sides[:, 0]
+    variances = jnp.maximum(sides[:, 2] / shares - centres**2, 1e-5)
+    gains = jnp.sum(shares * jnp.log(shares / jnp.sqrt(variances)), axis=0)
+    # A few outliers are no cluster, and the radius is cut only if that is clearly better.
+    gains = jnp.where(shares.min(axis=0) > 5 * jnp.sum(weights**2), gains, gains - 10)
+    best = jnp.argmax(jnp.nan_to_num(gains.at[-1].add(-0.15), nan=-jnp.inf))
+    slope = (weights * views[:, best]) @ centred
+    log_radius_spread = jnp.sqrt(weights @ (log_radii - weights @ log_radii) ** 2)
 
-    def half(sign: Array) -> Student:
-        side = weights * (sign * (view - skewness[best] / 2) > 0)
-        share = side.sum()
-        centre = side @ view / share
-        narrowing = 1 - jnp.maximum(side @ (view - centre) ** 2 / share, 1e-4)
-        radial = jnp.exp(side @ log_radii / share - weights @ log_radii)
-        shape = covariance - narrowing * jnp.outer(slope, slope)
-        shape = jnp.where(best == views.shape[1] - 1, radial * shape, shape)
+    def half(share: Array, centre: Array, variance: Array) -> Student:
+        across = covariance - (1 - variance) * jnp.outer(slope, slope)
+        radial = jnp.exp(centre * log_radius_spread) * covariance
+        shape = jnp.where(best == views.shape[1] - 1, radial, across)
         return _student(parent.log_weight + jnp.log(share), mean + centre * slope, shape)
 
-    return jax.vmap(half)(jnp.array([-1.0, 1.0]))
+    return jax.vmap(half)(shares[:, best], centres[:, best], variances[:, best])
 
 
 def _student(log_weight: Array, mean: Array, covariance: Array) -> Student:

@@ -1,6 +1,6 @@
 """Turn a cluster into a component, with each refinement that held-out points favour."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,31 +51,38 @@ def enrich(
         component = plain_component(frame, unit_tail(8, dimension))
         return judge(component, values, jnp.full_like(held_out, frame.log_jacobian))
 
-    def better(new: _Candidate, old: _Candidate, margin: float) -> _Candidate:
-        return choose(new.merit > old.merit + margin * (held_out.sum() + 100), new, old)
+    def better(new: _Candidate, old: _Candidate) -> _Candidate:
+        return choose(new.merit > old.merit + WORTHWHILE * (held_out.sum() + 100), new, old)
 
-    def bent(best: _Candidate) -> _Candidate:
+    def refined(plain: _Candidate) -> _Candidate:
         mean = weights @ positions[:training]
         bend = fit_bend(positions[:training] - mean, weights)
         values, log_jacobians = straighten(bend, positions - mean)
-        frame = best.component.student._replace(mean=mean)
-        component = best.component._replace(student=frame, bent=jnp.asarray(True), bend=bend)
-        return better(judge(component, values, log_jacobians[training:]), best, WORTHWHILE)
+        frame = plain.component.student._replace(mean=mean)
+        component = plain.component._replace(student=frame, bent=jnp.asarray(True), bend=bend)
+        bent = judge(component, values, log_jacobians[training:])
+        # A bend drops the correlations that are only noise, which may pay only once it is warped.
+        both = jax.lax.map(warped, _stack(plain, bent))
+        return better(pick(both, 1), pick(both, 0))
 
-    def warped(best: _Candidate) -> _Candidate:
-        warp = fit_warp(best.values[:training], weights)
-        values, log_slopes = normalise_marginals(warp, best.values)
-        component = best.component._replace(warped=jnp.asarray(True), warp=warp)
-        log_jacobians = best.log_jacobians + log_slopes[training:].sum(axis=1)
-        return better(judge(component, values, log_jacobians), best, WORTHWHILE)
+    def warped(plain: _Candidate) -> _Candidate:
+        warp = fit_warp(plain.values[:training], weights)
+        values, log_slopes = normalise_marginals(warp, plain.values[training:])
+        component = plain.component._replace(warped=jnp.asarray(True), warp=warp)
+        values = plain.values.at[training:].set(values)
+        return better(judge(component, values, plain.log_jacobians + log_slopes.sum(axis=1)), plain)
 
     sharp = _sharpen(student, positions[:training], scores[:training], weights)
-    both = jax.vmap(linear)(jax.tree.map(lambda *pair: jnp.stack(pair), student, sharp))
+    both = jax.vmap(linear)(_stack(student, sharp))
     best = pick(both, jnp.argmax(both.merit))
     if dimension <= MOST_ENRICHED_DIMENSIONS:
         plenty = points > 4 * dimension + 200
-        best = jax.lax.cond(plenty, lambda old: warped(bent(old)), lambda old: old, best)
+        best = jax.lax.cond(plenty, refined, lambda old: old, best)
     return best.component, best.log_jacobians + _log_radial(best, training)
+
+
+def _stack(*trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def _log_radial(candidate: _Candidate, training: int) -> Array:

@@ -9,7 +9,7 @@ from semis_jax.maths.pareto import HEAVY, pareto_k
 from semis_jax.maths.proposals.mixture import choose, pick
 from semis_jax.maths.reservoir import log_inflation, offer
 from semis_jax.maths.weights import effective_size
-from semis_jax.methods.adaptive.fit import features
+from semis_jax.methods.adaptive.posterior import features
 from semis_jax.methods.adaptive.state import DRAWS, Checks, Harvest, Sample, State
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.methods.start import precision_ran_out

@@ -13,7 +13,7 @@ from semis_jax.maths.tempering import Point, TemperedWall, log_increments, next_
 from semis_jax.maths.weights import normalise, systematic_resample
 from semis_jax.methods.adaptive.course import calls_left, level_phase, proceed, record
 from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
-from semis_jax.methods.adaptive.state import MAX_LEVELS, Ladder, Phase, State, Tuning, take_key
+from semis_jax.methods.adaptive.state import MAX_LEVELS, Ladder, Phase, State, Tuning, take_keys
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.evaluation import Tally
 
@@ -21,13 +21,16 @@ from semis_jax.modelling.evaluation import Tally
 KEPT_SHARE = 0.3
 # The ladder plans to end within this share of the budget.
 BUDGET_SHARE = 0.6
+# The ladder only has to find the posterior, so its trajectories are kept short.
+MOST_LADDER_LEAPS = 20
 # Rows of the table that are left for the rounds at the posterior.
 RESERVED_ROWS = 40
 
 
 def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> State:
-    state, key = take_key(state)
     length, chains = state.samples.log_likelihood.shape
+    state, keys = take_keys(state, 2 * (length + 1))
+    keys = keys.reshape(2, -1)
     islands, old = _islands(state.samples), state.ladder
     allowance = calls_left(state, BUDGET_SHARE) / _levels_left(state)
     # Short of calls, it takes fewer and longer steps.
@@ -36,6 +39,7 @@ def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> 
     increments = log_increments(old.wall, wall, islands.log_likelihood)
     log_weights = jax.vmap(normalise)(increments)
     stale = old.wall.power == 0
+    longest = jnp.where(state.tuning.use_gradient, MOST_LADDER_LEAPS, jnp.inf)
 
     def grow(carry: tuple[Tuning, Tally], index: Array) -> tuple[tuple[Tuning, Tally], Any]:
         # A geometry fitted to the very chains that it moves would bias them, by tens of nats.
@@ -47,16 +51,17 @@ def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> 
             jnp.exp(log_weights[1 - index]),
             state.tuning.use_gradient & ~stale,
         )
-        keys = jax.random.split(jax.random.fold_in(key, index), length + 1)
-        chosen = systematic_resample(keys[0], log_weights[index], chains // 2)
+        chosen = systematic_resample(keys[index, 0], log_weights[index], chains // 2)
         seeds = jax.tree.map(lambda leaf: leaf[index, chosen], islands)
 
         def advance(walk: Walk, step: Array) -> tuple[Walk, Point]:
-            setting = Setting(wall, geometry, allowance, stale & (step == 0))
-            walk = kernel(keys[step + 1], model, mesh, setting, walk)
+            setting = Setting(wall, geometry, jnp.minimum(allowance, longest), stale & (step == 0))
+            walk = kernel(keys[index, step + 1], model, mesh, setting, walk)
             return walk, walk.chains
 
-        walk, states = jax.lax.scan(advance, Walk(seeds, *carry), jnp.arange(length))
+        walk, states = jax.lax.scan(
+            advance, Walk(seeds, seeds.gradient, *carry), jnp.arange(length)
+        )
         moved = movement(geometry, seeds.position, walk.chains.position)
         return (walk.tuning, walk.tally), (states, geometry, moved)
 
@@ -124,9 +129,9 @@ def _levels_left(state: State) -> Array:
 
 
 def _renew_scouts(state: State, positions: Array) -> Array:
-    """Keep a quarter at their prior draws and an eighth at the chains; spread the rest over levels."""
+    """Keep some at their prior draws and some at the chains, and spread the rest over levels."""
     count, level = len(state.scouts), state.status.num_levels
     index = jnp.arange(count)
     due = ((index * 0.618034) % 1 + level * 0.414214) % 1 * level < 1
-    renewed = (index >= count // 4) & (due | (index >= 7 * count // 8))
-    return jnp.where(renewed[:, None], positions[::4], state.scouts)
+    renewed = (index >= 3 * count // 8) & (due | (index >= 7 * count // 8))
+    return jnp.where(renewed[:, None], positions[:: len(positions) // count], state.scouts)

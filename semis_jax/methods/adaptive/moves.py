@@ -17,12 +17,12 @@ from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.hamiltonian import Trajectory, hamiltonian_move
 from semis_jax.maths.lanes import map_chains
 from semis_jax.maths.tempering import Point, TemperedWall
-from semis_jax.maths.variates import to_uniform
+from semis_jax.maths.variates import normal_block, to_uniform
 from semis_jax.methods.adaptive.state import Tuning
 from semis_jax.modelling.evaluation import Tally, add_lanes
 
-TARGET_ACCEPTANCE = 0.78
-MOST_LEAPS = 48
+TARGET_ACCEPTANCE = 0.72
+MOST_LEAPS = 32
 # Below this step, in whitened units, the gradient is no guide, and slices take over.
 LEAST_STEP = 5e-4
 # The squared jump grows as this power of the duration at a quarter turn of a normal target.
@@ -32,13 +32,14 @@ TARGET_MOVEMENT = 0.3
 
 class Setting(NamedTuple):
     wall: TemperedWall
-    geometry: Geometry
+    geometry: Geometry  # for all chains, or with a leading axis of chains
     allowance: Array
     stale: Array  # the chains' gradients are out of date
 
 
 class Walk(NamedTuple):
     chains: Point
+    first_gradient: Array  # where the last move began, in case it is undone
     tuning: Tuning
     tally: Tally
 
@@ -48,26 +49,42 @@ Kernel = Callable[[Array, Any, Mesh | None, Setting, Walk], Walk]
 
 def movement(geometry: Geometry, before: Array, after: Array) -> Array:
     """The mean squared jump over that between independent samples."""
-    spread = ((after - after.mean(axis=0)) @ geometry.whiten) ** 2
-    jumps = ((after - before) @ geometry.whiten) ** 2
+    spread, jumps = (
+        jnp.einsum("...i,...ij->...j", change, geometry.whiten) ** 2
+        for change in (after - geometry.centre, after - before)
+    )
     return jnp.mean(jumps.mean(axis=0) / (2 * spread.mean(axis=0) + 1e-30))
+
+
+def _map_kernel(
+    function: Callable[..., Any], mesh: Mesh | None, geometry: Geometry, *rest: Any
+) -> Any:
+    if geometry.centre.ndim == 1:
+        return map_chains(partial(function, geometry), mesh, *rest)
+    return map_chains(function, mesh, geometry, *rest)
 
 
 def hamiltonian(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Walk) -> Walk:
     tuning, count = walk.tuning, len(walk.chains.position)
-    normals = jax.random.normal(key, (count, model.dimension + 3))
+    normals = normal_block(key, (count, model.dimension + 3))
     accept, jitter, rounding = to_uniform(normals[:, -3:]).T
-    # Some steps are far shorter, so that chains in a narrow mode or a neck move too.
-    factors = jnp.where(jitter < 0.15, 0.05 * jnp.exp(17 * jitter), 0.6 + 0.6 * jitter)
+    # Some steps are far shorter or longer, for chains in a neck or in a wide mode.
+    shorter, longer = jnp.maximum(1 - jitter / 0.12, 0), jnp.maximum(jitter - 0.92, 0) / 0.08
+    factors = (0.6 + 0.6 * jitter) * jnp.exp(2.5 * (longer - shorter))
     most = jnp.clip(jnp.floor(setting.allowance - setting.stale), 1, MOST_LEAPS)
     leaps = jnp.clip(tuning.duration / tuning.step_size + rounding[0], 1, most).astype(jnp.int32)
-    one = partial(
-        hamiltonian_move, model, setting.wall, setting.geometry.colour, leaps, setting.stale
+    one = partial(hamiltonian_move, model, setting.wall, leaps, setting.stale)
+    chains, flights = _map_kernel(
+        one,
+        mesh,
+        setting.geometry,
+        walk.chains,
+        normals[:, :-3],
+        tuning.step_size * factors,
+        accept,
     )
-    chains, flights = map_chains(
-        one, mesh, walk.chains, normals[:, :-3], tuning.step_size * factors, accept
-    )
-    return Walk(chains, _tune(tuning, chains, flights, most), add_lanes(walk.tally, flights.tally))
+    tuning = _tune(tuning, chains, flights, most)
+    return Walk(chains, flights.first_gradient, tuning, add_lanes(walk.tally, flights.tally))
 
 
 def _tune(tuning: Tuning, chains: Point, flights: Trajectory, most_leaps: Array) -> Tuning:
@@ -77,7 +94,10 @@ def _tune(tuning: Tuning, chains: Point, flights: Trajectory, most_leaps: Array)
         1 - blocked
     )
     duration = tuning.duration * jnp.exp(0.5 * jnp.clip(elasticity - TARGET_ELASTICITY, -1, 1))
-    step_size = jnp.minimum(tuning.step_size * jnp.exp(1.2 * surplus), 1.3 * duration)
+    step_size = jnp.minimum(
+        tuning.step_size * jnp.exp(1.2 * surplus + 3 * jnp.maximum(surplus - 0.12, 0)),
+        1.3 * duration,
+    )
     broken = jnp.mean(~jnp.isfinite(chains.gradient.sum(axis=1))) > 0.1
     return tuning._replace(
         use_gradient=tuning.use_gradient & (step_size > LEAST_STEP) & ~broken,
@@ -98,8 +118,8 @@ def slices(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Wa
     def run_block(index: Array, carry: tuple[Point, Tally, Array]) -> tuple[Point, Tally, Array]:
         now = jnp.minimum(at_once, wanted - index * at_once)
         random = draw_ellipses(jax.random.fold_in(key, index), count, block, turns, model.dimension)
-        one = partial(slice_moves, model, setting.wall, setting.geometry, now)
-        chains, closed, lanes = map_chains(one, mesh, carry[0], random)
+        one = partial(slice_moves, model, setting.wall, now)
+        chains, closed, lanes = _map_kernel(one, mesh, setting.geometry, carry[0], random)
         if not model.on_host:
             lanes = lanes._replace(padding=lanes.calls.max() - lanes.calls)
         return chains, add_lanes(carry[1], lanes), carry[2] | (closed < now)
@@ -115,4 +135,4 @@ def slices(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Wa
         ),
         open_share=jnp.mean(still_open, dtype=float),
     )
-    return Walk(chains, tuning, tally)
+    return Walk(chains, walk.first_gradient, tuning, tally)

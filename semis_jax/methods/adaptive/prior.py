@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -11,7 +10,7 @@ from semis_jax.maths.lanes import map_chains
 from semis_jax.maths.tempering import TemperedWall
 from semis_jax.methods.adaptive.course import level_phase, proceed, record
 from semis_jax.methods.adaptive.ladder import with_ladder_estimate
-from semis_jax.methods.adaptive.state import Phase, State, take_key
+from semis_jax.methods.adaptive.state import Phase, State, take_keys
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.methods.start import REPEATED_POINTS, Start, draw_start, is_noisy
 from semis_jax.modelling.evaluation import Tally, add_lanes, empty_tally, evaluate_with_gradient
@@ -20,7 +19,7 @@ TESTED_POINTS = 16
 
 
 def sample_prior(model: Any, state: State, mesh: Mesh | None) -> State:
-    state, key = take_key(state)
+    state, (key,) = take_keys(state, 1)
     length, chains = state.samples.log_likelihood.shape
     needed = min(2 * model.dimension + 128, length * chains // 2)
     budget = state.goals.max_calls - 2 * TESTED_POINTS - REPEATED_POINTS

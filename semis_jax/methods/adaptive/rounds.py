@@ -1,6 +1,7 @@
 """One round at the posterior: draws from the proposal, jumps to them, and local moves."""
 
-import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from semis_jax.maths.proposals.mixture import choose, draw, log_density, normals_per_draw, pick, put
+from semis_jax.maths.geometry import Geometry
+from semis_jax.maths.proposals.clustering import Clusters, assign
+from semis_jax.maths.proposals.mixture import (
+    Mixture,
+    choose,
+    draw,
+    log_density,
+    normals_per_draw,
+    pick,
+    put,
+)
 from semis_jax.maths.tempering import Point
-from semis_jax.maths.variates import to_uniform
+from semis_jax.maths.variates import normal_block, to_uniform
 from semis_jax.methods.adaptive.course import calls_left, proceed, record, round_phase
-from semis_jax.methods.adaptive.fit import posterior_wall
 from semis_jax.methods.adaptive.harvest import gather
 from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
-from semis_jax.methods.adaptive.state import DRAWS, Phase, State, take_key
+from semis_jax.methods.adaptive.posterior import log_ratio, posterior_wall, transplant
+from semis_jax.methods.adaptive.state import DRAWS, Phase, State, take_keys
 from semis_jax.methods.start import evaluate_batch
 
 # A proposal whose draws are accepted this often is not worth fitting again.
@@ -23,6 +34,8 @@ GOOD_ACCEPTANCE = 0.45
 MOST_FITS = 14
 MOST_RETRIES = 3
 LONGEST_BURN_IN = 12
+# Above this, a matrix for each chain costs too much, and all chains share one geometry.
+MOST_FRAMED_DIMENSIONS = 64
 
 
 class _Repeat(NamedTuple):
@@ -35,28 +48,10 @@ class _Repeat(NamedTuple):
     acceptance: Array
 
 
-def log_ratio(state: State, positions: Array, log_likelihoods: Array, log_proposal: Array) -> Array:
-    """ln(prior × L / proposal), less the ladder's last ln cap."""
-    log_prior = -(jnp.sum(positions**2, axis=-1) + positions.shape[-1] * math.log(2 * math.pi)) / 2
-    ratios = (log_likelihoods - state.ladder.wall.log_cap) + (log_prior - log_proposal)
-    return jnp.where(jnp.isnan(ratios), -jnp.inf, jnp.minimum(ratios, 1e15))
-
-
-def transplant(
-    chains: Point, position: Array, log_likelihood: Array, share: Array, turn: Array
-) -> Point:
-    """Put a share of the chains, spread evenly and different at each turn, at one point."""
-    chosen = (jnp.arange(len(chains.position)) * 0.618034 + turn / 32) % 1 < share
-    return chains._replace(
-        position=jnp.where(chosen[:, None], position, chains.position),
-        log_likelihood=jnp.where(chosen, log_likelihood, chains.log_likelihood),
-    )
-
-
 def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> State:
-    state, key = take_key(state)
     length, count, dimension = state.samples.position.shape
-    keys, course = jax.random.split(key, 2 * length + 1), state.course
+    state, keys = take_keys(state, 2 * length + 1)
+    course = state.course
     geometry, before = pick(state.geometries, 0), pick(state.samples, -1)
     allowance = calls_left(state) / jnp.where(course.settled, 2, 6) - DRAWS
     # Where jumps do the mixing, local moves only have to explore what the proposal misses.
@@ -67,8 +62,9 @@ def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> St
     setting = Setting(posterior_wall(), geometry, allowance, jnp.asarray(True))
 
     def repeat(walk: Walk, index: Array) -> tuple[Walk, _Repeat]:
-        normals = jax.random.normal(keys[index], (DRAWS * count, normals_per_draw(dimension) + 1))
-        drawn = draw(state.mixture, normals[:, 1:])
+        normals = normal_block(keys[index], (DRAWS * count, normals_per_draw(dimension) + 2))
+        drawn = draw(state.mixture, normals[:, 2:])
+        uniforms = to_uniform(normals[:, :2].T).reshape(2, DRAWS, count)
         values, tally = evaluate_batch(model, drawn, jnp.ones(len(drawn), bool), walk.tally, mesh)
         positions = jnp.concatenate([walk.chains.position, drawn])
         values = jnp.concatenate([walk.chains.log_likelihood, values])
@@ -77,10 +73,12 @@ def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> St
             array.reshape(DRAWS + 1, count, *array.shape[1:])
             for array in (positions, values, ratios)
         )
-        landed, acceptance = _jump(ratios, to_uniform(normals[:, 0]).reshape(DRAWS, count))
+        landed, acceptance = _jump(ratios, uniforms[0])
         lanes = jnp.arange(count)
         chains = Point(positions[landed, lanes], values[landed, lanes], walk.chains.gradient)
-        moved = kernel(keys[length + index], model, mesh, setting, Walk(chains, walk.tuning, tally))
+        move = partial(kernel, keys[length + index], model, mesh)
+        walk = walk._replace(chains=chains, tally=tally)
+        moved = _move_by_component(move, state.mixture, setting, walk, uniforms[1])
         # A kernel that goes on adapting would not leave the posterior exactly invariant.
         frozen = state.tuning._replace(
             slice_cost=moved.tuning.slice_cost, open_share=moved.tuning.open_share
@@ -88,7 +86,7 @@ def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> St
         moved = moved._replace(tuning=choose(course.settled, frozen, moved.tuning))
         return moved, _Repeat(moved.chains, positions, values, ratios, acceptance)
 
-    start = Walk(before, state.tuning, state.status.tally)
+    start = Walk(before, before.gradient, state.tuning, state.status.tally)
     walk, repeats = jax.lax.scan(repeat, start, jnp.arange(length))
     kept = jnp.where(course.settled, course.kept + 1, 0)
     state = state._replace(
@@ -109,6 +107,39 @@ def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> St
     # Rows cover ever more rounds, so that a long run fits in the table.
     new_row = (course.rounds < 8) | _is_power_of_two(course.rounds)
     return _decide(record(state, log_normaliser, moved, new_row))
+
+
+def _move_by_component(
+    move: Callable[[Setting, Walk], Walk],
+    mixture: Mixture,
+    setting: Setting,
+    walk: Walk,
+    uniforms: Array,
+) -> Walk:
+    """Move each chain in the frame of a component near it, since modes differ in shape.
+
+    The component is drawn given the position, so the move is kept with the ratio of that
+    component's chances after and before.
+    """
+    count, dimension = walk.chains.position.shape
+    if dimension > MOST_FRAMED_DIMENSIONS:
+        return move(setting, walk)
+    students = mixture.components.student
+    used = jnp.arange(len(students.mean))[:, None] < mixture.count
+
+    def chances(chains: Point) -> Array:
+        membership = assign(Clusters(students, mixture.count), chains.position)
+        shares = jnp.exp(membership.log_terms - membership.log_density)
+        return 0.95 * shares + 0.05 * used / mixture.count
+
+    before, lanes = chances(walk.chains), jnp.arange(count)
+    below = jnp.tril(jnp.ones((len(used), len(used)))) @ before
+    labels = jnp.minimum(jnp.sum(below < uniforms[0], axis=0), mixture.count - 1)
+    frames = pick(Geometry(students.mean, students.whiten, students.colour), labels)
+    moved = move(setting._replace(geometry=frames), walk)
+    kept = uniforms[1] * before[labels, lanes] <= chances(moved.chains)[labels, lanes]
+    start = walk.chains._replace(gradient=moved.first_gradient)
+    return moved._replace(chains=jax.vmap(choose)(kept, moved.chains, start))
 
 
 def _jump(log_ratios: Array, uniforms: Array) -> tuple[Array, Array]:

@@ -20,13 +20,17 @@ from semis_jax.maths.proposals.mixture import (
 )
 from semis_jax.maths.proposals.student import unit_tail
 from semis_jax.maths.tempering import Point
+from semis_jax.maths.variates import normal_block
 from semis_jax.maths.weights import normalise
 from semis_jax.methods.adaptive.course import calls_left, proceed, round_phase
-from semis_jax.methods.adaptive.rounds import log_ratio, transplant
-from semis_jax.methods.adaptive.state import State
+from semis_jax.methods.adaptive.posterior import log_ratio, transplant
+from semis_jax.methods.adaptive.state import Phase, State, take_keys
 from semis_jax.modelling.evaluation import Tally, add_lanes, empty_tally, evaluate_with_gradient
 
 MOST_PEAKS = 24
+# Batches of climbs go on until they have made this share of the calls so far.
+CALL_SHARE = 0.1
+MOST_SEARCHES = 32
 # In nats of posterior over proposal, above that of a usual sample: where a peak is too little
 # covered, and where draws would hardly ever reach it.
 UNCOVERED, UNREACHABLE = 2.0, 8.0
@@ -46,6 +50,7 @@ class _Survey(NamedTuple):
 def search_peaks(model: Any, state: State, mesh: Mesh | None) -> State:
     if not model.differentiable:
         return proceed(state, round_phase(state.tuning))
+    state, (key,) = take_keys(state, 1)
     dimension, geometry = model.dimension, pick(state.geometries, 0)
     budget = 0.1 * calls_left(state) * state.samples.log_likelihood.size
     most_calls = jnp.minimum(budget / len(state.scouts), 100 + dimension // 2)
@@ -89,7 +94,7 @@ def search_peaks(model: Any, state: State, mesh: Mesh | None) -> State:
         lost = material & ~placed & (excess[index] > UNREACHABLE)
         return _Survey(
             Mixture(put(mixture.components, place, component), mixture.count + placed),
-            transplant(survey.chains, peaks[index], heights[index], share, survey.examined),
+            transplant(survey.chains, peaks[index], heights[index], share, mixture.count),
             survey.waiting & ~same,
             survey.examined + 1,
             survey.unplaced + jnp.where(lost, jnp.exp(jnp.minimum(log_share, 0.0)), 0.0),
@@ -107,14 +112,38 @@ def search_peaks(model: Any, state: State, mesh: Mesh | None) -> State:
     highest = log_ratio(state, chains.position, chains.log_likelihood, 0 * usual).max()
     towering = survey.waiting & (excess > UNREACHABLE) & (log_heights + log_evidence > highest)
     added = survey.mixture.count > state.mixture.count
+    unplaced = survey.unplaced + towering.any()
+    course = state.course._replace(
+        searches=state.course.searches + 1,
+        search_calls=state.course.search_calls + survey.tally.calls - state.status.tally.calls,
+        unfitted=state.course.unfitted | added,
+        unplaced=unplaced,
+    )
     state = state._replace(
         status=state.status._replace(tally=survey.tally),
         samples=put(state.samples, jnp.asarray(-1), survey.chains),
-        scouts=peaks,
+        # Peaks that found no room are tried again after the next fit.
+        scouts=jnp.where(unplaced > 0, peaks, _fresh_scouts(key, survey.mixture, len(peaks))),
         mixture=choose(added, _reweighted(survey.mixture), state.mixture),
-        course=state.course._replace(unfitted=added, unplaced=survey.unplaced + towering.any()),
+        course=course,
     )
-    return proceed(state, round_phase(state.tuning))
+    each = course.search_calls / course.searches
+    thrifty = course.search_calls + each / 2 < CALL_SHARE * survey.tally.calls
+    again = thrifty & (course.searches < MOST_SEARCHES) & (unplaced == 0)
+    return proceed(state, jnp.where(again, int(Phase.SEARCH), round_phase(state.tuning)))
+
+
+def _fresh_scouts(key: Array, mixture: Mixture, count: int) -> Array:
+    """Prior draws, and points on the far side of the prior from the known mass.
+
+    The tails of a broad peak hide a narrow one from nearly every prior draw, but less so there.
+    """
+    index = jnp.arange(count)[:, None]
+    away = jnp.where(index % 3 == 0, 0.0, 1.5 * index / count)
+    spread = jnp.where(index % 3 == 0, 1.0, 0.05 + (index * 0.618034) % 1)
+    pairs = jnp.concatenate([index // 3, index // (3 * mixture.count)], axis=1) % mixture.count
+    mirrored = -jnp.clip(mixture.components.student.mean[pairs].mean(axis=1), -2.5, 2.5)
+    return away * mirrored + spread * normal_block(key, mirrored.shape)
 
 
 def _reweighted(mixture: Mixture) -> Mixture:

@@ -61,6 +61,8 @@ class Course(NamedTuple):
 
     rounds: Array
     fits: Array
+    searches: Array
+    search_calls: Array
     retries: Array  # fits made after burn-in, whose samples were given up for them
     since_fit: Array
     kept: Array  # rounds in the estimate; 0 during burn-in
@@ -151,10 +153,10 @@ def initial_state(key: Array, dimension: int, goals: Goals, sizes: Plan) -> Stat
         geometries=jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), unit_geometry(dimension)),
         tuning=Tuning(no, step_size, zero + 1.5, zero + 2, zero + 3, zero),
         ladder=Ladder(TemperedWall(zero - jnp.inf, zero), jnp.zeros(2), zero, zero + jnp.nan),
-        scouts=positions[0, : sizes.chains // 4],
+        scouts=positions[0, : sizes.chains // (2 if dimension <= 10 else 4)],
         mixture=first_mixture(dimension, sizes.components),
         origin=jnp.zeros((sizes.chains, dimension + 1)),
-        course=Course(count, count, count, count, count, no, no, zero, zero, zero),
+        course=Course(count, count, count, count, count, count, count, no, no, zero, zero, zero),
         harvest=Harvest(
             zero,
             empty_sums(sizes.chains, dimension + 1),
@@ -167,6 +169,7 @@ def initial_state(key: Array, dimension: int, goals: Goals, sizes: Plan) -> Stat
     )
 
 
-def take_key(state: State) -> tuple[State, Array]:
-    keys = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"))
-    return state._replace(key=jax.random.key_data(keys[0])), keys[1]
+def take_keys(state: State, count: int) -> tuple[State, Array]:
+    """All the keys of a step at once, since each split is slow to compile."""
+    keys = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"), count + 1)
+    return state._replace(key=jax.random.key_data(keys[0])), keys[1:]
