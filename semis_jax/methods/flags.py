@@ -39,7 +39,7 @@ WARNINGS = {
     ),
     Flag.LEVEL_LIMIT: (
         "The ladder ran out of levels before it reached the posterior, so don't trust the "
-        "result. Raise max_levels, or narrow the prior."
+        "result. Narrow the prior, or raise max_levels if the method has it."
     ),
     Flag.UNFINISHED: (
         "The calls ran out before the posterior was reached and sampled, so don't trust the "

@@ -4,7 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths.proposals.mixture import put
-from semis_jax.methods.adaptive.state import DRAWS, MAX_LEVELS, Phase, State, Tuning
+from semis_jax.methods.adaptive.state import (
+    DRAWS,
+    FINE_ACCEPTANCE,
+    MAX_LEVELS,
+    Phase,
+    State,
+    Tuning,
+)
 from semis_jax.methods.contract import DONE, Levels, with_phase
 from semis_jax.methods.flags import Flag
 
@@ -31,7 +38,9 @@ def goals_met(state: State) -> Array:
     checks = state.checks
     precise = state.status.log_evidence_error <= state.goals.target_error
     sound = ~(checks.remembers | checks.drifts | checks.stray | checks.heavy_tail)
-    return (state.course.kept > 0) & precise & (checks.ess >= state.goals.min_ess) & sound
+    # Drift shows only over time, unless the proposal is so close that the chains hardly matter.
+    enough = state.course.kept >= jnp.where(state.course.acceptance > FINE_ACCEPTANCE, 1, 2)
+    return enough & precise & (checks.ess >= state.goals.min_ess) & sound
 
 
 def proceed(state: State, phase: Array | int) -> State:

@@ -43,11 +43,14 @@ def fit_proposal(_model: None, state: State, _mesh: Mesh | None) -> State:
         geometries=jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), geometry),
         course=course._replace(
             fits=course.fits + 1,
+            kept=0 * course.kept,
             since_fit=0 * course.since_fit,
             settled=no,
             unfitted=no,
             unplaced=0 * course.unplaced,
             earlier_acceptance=course.acceptance,
+            earlier_log_evidence=state.status.log_evidence,
+            earlier_error=state.status.log_evidence_error,
         ),
     )
     chains: Point = pick(state.samples, -1)

@@ -10,14 +10,16 @@ from semis_jax.maths.proposals.mixture import choose, pick
 from semis_jax.maths.reservoir import log_inflation, offer
 from semis_jax.maths.weights import effective_size
 from semis_jax.methods.adaptive.posterior import features
-from semis_jax.methods.adaptive.state import DRAWS, Checks, Harvest, Sample, State
+from semis_jax.methods.adaptive.state import DRAWS, FINE_ACCEPTANCE, Checks, Harvest, Sample, State
 from semis_jax.methods.flags import Flag, flag_if
-from semis_jax.methods.start import precision_ran_out
+from semis_jax.methods.start import precision_ran_out, resolution_ran_out
 
 # The chains have forgotten the fit once no correlation with that time is above this and noise.
 MEMORY = 0.2
 # A change in the chains' mean of this many standard errors is a drift.
 DRIFT = 4.0
+# After this many rounds since a fit, the harvest is long enough to show any drift itself.
+RECENT_ROUNDS = 10
 # One draw that would add this share to plain importance sampling must have chains near it.
 STRAY_SHARE = 0.02
 
@@ -51,16 +53,23 @@ def gather(key: Array, state: State, positions: Array, values: Array, log_ratios
     company = jnp.mean(log_ratios[:, 0] > harvest.heaviest_log_ratio - 1)
     latest = pick(state.samples, -1)
     shapes = jax.vmap(pareto_k)(jnp.log(jnp.stack([harvest.sums.draws, harvest.sums.states])))
+    now = features(state, latest.position, latest.log_likelihood)
+    log_evidence = state.ladder.wall.log_cap + (log_guess + log_change)
+    changed = _changed(signs[-1] - harvest.first)
+    # Just after a fit the balance weights do change, as the chains leave the points that it saw.
+    drifts = changed[0] | (changed[1] & (state.course.since_fit > 1))
     checks = Checks(
         ess=_ess(harvest),
-        remembers=_remembers(state.origin, features(state, latest.position, latest.log_likelihood)),
-        drifts=_drifts(harvest.first, signs[-1], state.course.since_fit > 1),
+        remembers=_remembers(state.origin, now),
+        drifts=drifts | _outgrown(state, now, log_evidence, error),
         stray=(share > jnp.maximum(STRAY_SHARE, 2 * error)) & (company < share / 4),
         heavy_tail=(shapes.max() > HEAVY) | ~(error < 0.5),
     )
-    coarse = precision_ran_out(latest.log_likelihood, jnp.zeros_like(latest.log_likelihood), error)
+    equal = jnp.zeros_like(latest.log_likelihood)
+    coarse = precision_ran_out(latest.log_likelihood, equal, error)
+    coarse |= resolution_ran_out(latest.position, latest.log_likelihood, equal)
     status = state.status._replace(
-        log_evidence=state.ladder.wall.log_cap + (log_guess + log_change),
+        log_evidence=log_evidence,
         log_evidence_error=error,
         flags=state.status.flags & ~int(Flag.PRECISION) | flag_if(Flag.PRECISION, coarse),
     )
@@ -94,8 +103,20 @@ def _remembers(then: Array, now: Array) -> Array:
     return correlations.max() > MEMORY + noise
 
 
-def _drifts(first: Array, last: Array, weights_too: Array) -> Array:
-    """Just after a fit the balance weights do drift, as the chains leave the points it saw."""
-    changes = last - first
-    drifts = changes.mean(axis=0) ** 2 > DRIFT**2 * changes.var(axis=0) / len(changes) + 1e-8
-    return drifts[0] | (drifts[1] & weights_too)
+def _changed(changes: Array) -> Array:
+    """Whether the chains' mean change is more than noise."""
+    return changes.mean(axis=0) ** 2 > DRIFT**2 * changes.var(axis=0) / len(changes) + 1e-8
+
+
+def _outgrown(state: State, now: Array, log_evidence: Array, error: Array) -> Array:
+    """Whether the last fit was made while the chains were still on their way to the posterior.
+
+    Tempering can step over a phase change, such as a funnel's, and leave the rounds to cross it.
+    They do so slowly, but ln L shifts and the estimate grows from one fit to the next.
+    """
+    course = state.course
+    noise = jnp.hypot(error, course.earlier_error)
+    grown = log_evidence - course.earlier_log_evidence > DRIFT * noise + 0.03
+    shifted = _changed(now[:, -1] - state.origin[:, -1])
+    recent = course.since_fit <= RECENT_ROUNDS
+    return recent & (shifted | (grown & (course.acceptance < FINE_ACCEPTANCE)))

@@ -13,7 +13,7 @@ from semis_jax.maths.tempering import Point, TemperedWall, log_increments, next_
 from semis_jax.maths.weights import normalise, systematic_resample
 from semis_jax.methods.adaptive.course import calls_left, level_phase, proceed, record
 from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
-from semis_jax.methods.adaptive.state import MAX_LEVELS, Ladder, Phase, State, Tuning, take_keys
+from semis_jax.methods.adaptive.state import MAX_LEVELS, Phase, State, Tuning, take_keys
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.evaluation import Tally
 
@@ -80,7 +80,7 @@ def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> 
         samples=samples,
         geometries=Geometry(*geometries),
         tuning=tuning,
-        ladder=Ladder(wall, log_normalisers, variance, old.log_evidence),
+        ladder=old._replace(wall=wall, log_normalisers=log_normalisers, variance=variance),
         scouts=_renew_scouts(state, samples.position[-1]),
     )
     state = record(with_ladder_estimate(state), _log_mean(log_normalisers), moved.mean(), True)
@@ -99,10 +99,12 @@ def with_ladder_estimate(state: State) -> State:
     """The sequential estimate of ln Z, from the normaliser and the samples of the latest level."""
     ladder = state.ladder
     log_weights = log_posterior_weights(ladder.wall, _islands(state.samples).log_likelihood)
-    log_evidence = ladder.wall.log_cap + _log_mean(ladder.log_normalisers + _log_mean(log_weights))
+    islands = ladder.wall.log_cap + (ladder.log_normalisers + _log_mean(log_weights))
+    log_evidence = _log_mean(islands)
     variance = ladder.variance + jnp.sum(jnp.exp(2 * normalise(log_weights)))
     status = state.status._replace(log_evidence=log_evidence, log_evidence_error=jnp.sqrt(variance))
-    return state._replace(status=status, ladder=ladder._replace(log_evidence=log_evidence))
+    ladder = ladder._replace(log_evidence=log_evidence, lower_log_evidence=islands.min())
+    return state._replace(status=status, ladder=ladder)
 
 
 def _islands(samples: Point) -> Point:

@@ -94,6 +94,8 @@ def _tune(tuning: Tuning, chains: Point, flights: Trajectory, most_leaps: Array)
         1 - blocked
     )
     duration = tuning.duration * jnp.exp(0.5 * jnp.clip(elasticity - TARGET_ELASTICITY, -1, 1))
+    # Only a wall is a reason for less than a quarter turn: the geometry errs on the narrow side.
+    duration = jnp.where(blocked < 0.05, jnp.maximum(duration, 1.5), duration)
     step_size = jnp.minimum(
         tuning.step_size * jnp.exp(1.2 * surplus + 3 * jnp.maximum(surplus - 0.12, 0)),
         1.3 * duration,

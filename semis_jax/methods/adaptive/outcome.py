@@ -63,10 +63,10 @@ def _last_level(state: State) -> tuple[Array, Array, Array]:
 
 def _verdict(state: State) -> Array:
     checks, status, harvested = state.checks, state.status, state.course.kept > 0
-    # The ladder's Z is unbiased, so it is often far too low but seldom far too high. If it is,
-    # it saw mass that the chains have since lost.
+    # An island's Z is unbiased, so it is often far too low but seldom far too high. If both are,
+    # they saw mass that the chains have since lost.
     spread = jnp.sqrt(state.ladder.variance + status.log_evidence_error**2)
-    lost_mass = state.ladder.log_evidence - status.log_evidence > 2 + 5 * spread
+    lost_mass = state.ladder.lower_log_evidence - status.log_evidence > 1.5 + 5 * spread
     short = (status.log_evidence_error > state.goals.target_error) | (
         checks.ess < state.goals.min_ess
     )

@@ -26,11 +26,16 @@ from semis_jax.methods.adaptive.course import calls_left, proceed, record, round
 from semis_jax.methods.adaptive.harvest import gather
 from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
 from semis_jax.methods.adaptive.posterior import log_ratio, posterior_wall, transplant
-from semis_jax.methods.adaptive.state import DRAWS, Phase, State, take_keys
+from semis_jax.methods.adaptive.state import (
+    DRAWS,
+    FINE_ACCEPTANCE,
+    GOOD_ACCEPTANCE,
+    Phase,
+    State,
+    take_keys,
+)
 from semis_jax.methods.start import evaluate_batch
 
-# A proposal whose draws are accepted this often is not worth fitting again.
-GOOD_ACCEPTANCE = 0.45
 MOST_FITS = 14
 MOST_RETRIES = 3
 LONGEST_BURN_IN = 12
@@ -177,7 +182,11 @@ def _decide(state: State) -> State:
     retry = may_retry & slow
     refit = ((refit & may_fit) | retry) & ~stray
 
-    forgotten = ~checks.remembers & ~checks.drifts & (good | (course.since_fit >= 2))
+    forgotten = (
+        ~checks.remembers
+        & ~checks.drifts
+        & ((course.acceptance > FINE_ACCEPTANCE) | (course.since_fit >= 2))
+    )
     settled = (forgotten & ~course.unfitted) | (course.since_fit >= LONGEST_BURN_IN)
     settled |= (left < 2 + 2 * course.since_fit) & ~(course.unfitted & may_fit)
     # Samples from chains that were still on their way are given up.

@@ -18,6 +18,9 @@ from semis_jax.methods.contract import Levels, Status, empty_levels, initial_sta
 MAX_LEVELS = 1000
 # Draws from the proposal for each kept state of a chain.
 DRAWS = 4
+# How often jumps are accepted to a proposal that is not worth fitting again, and to one so close
+# that a single round of burn-in will do.
+GOOD_ACCEPTANCE, FINE_ACCEPTANCE = 0.45, 0.8
 
 
 class Phase(enum.IntEnum):
@@ -54,6 +57,7 @@ class Ladder(NamedTuple):
     log_normalisers: Array
     variance: Array
     log_evidence: Array
+    lower_log_evidence: Array  # the lower of the two islands' own
 
 
 class Course(NamedTuple):
@@ -69,7 +73,9 @@ class Course(NamedTuple):
     settled: Array  # the next round is kept
     unfitted: Array  # chains were put where the proposal has not been fitted
     acceptance: Array  # of jumps to the proposal's draws
-    earlier_acceptance: Array  # under the previous fit
+    earlier_acceptance: Array  # this and the next two as they stood before the last fit
+    earlier_log_evidence: Array
+    earlier_error: Array
     unplaced: Array  # the share of Z in peaks that the proposal had no room for
 
 
@@ -152,11 +158,11 @@ def initial_state(key: Array, dimension: int, goals: Goals, sizes: Plan) -> Stat
         earlier=samples,
         geometries=jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), unit_geometry(dimension)),
         tuning=Tuning(no, step_size, zero + 1.5, zero + 2, zero + 3, zero),
-        ladder=Ladder(TemperedWall(zero - jnp.inf, zero), jnp.zeros(2), zero, zero + jnp.nan),
+        ladder=Ladder(TemperedWall(zero - jnp.inf, zero), jnp.zeros(2), zero, zero, zero),
         scouts=positions[0, : sizes.chains // (2 if dimension <= 10 else 4)],
         mixture=first_mixture(dimension, sizes.components),
         origin=jnp.zeros((sizes.chains, dimension + 1)),
-        course=Course(count, count, count, count, count, count, count, no, no, zero, zero, zero),
+        course=Course(count, count, count, count, count, count, count, no, no, *[zero] * 5),
         harvest=Harvest(
             zero,
             empty_sums(sizes.chains, dimension + 1),
