@@ -46,7 +46,11 @@ def add_frame_arguments(parser: argparse.ArgumentParser) -> None:
 def run_frame(arguments: argparse.Namespace) -> Report:
     """Simulate, identify and update the sound frame and the damaged one, and compare them."""
     from semis_jax.applications.structural import assess_damage
-    from semis_jax.applications.structural.case_study import updated_frame
+    from semis_jax.applications.structural.case_study import (
+        identified_modes,
+        sampler_key,
+        updated_frame,
+    )
     from semis_jax.applications.structural.damage import check_threshold
     from semis_jax.applications.structural.frame import DIRECTIONS, STOREYS
 
@@ -55,11 +59,12 @@ def run_frame(arguments: argparse.Namespace) -> Report:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {arguments.seed}.")
     reference, current = (
         updated_frame(
-            pattern,
-            arguments.seed,
+            sampler_key(pattern, arguments.seed),
+            identified_modes(
+                pattern, arguments.seed, partial=arguments.partial, noise=arguments.noise
+            ),
             arguments.method,
             partial=arguments.partial,
-            noise=arguments.noise,
             fixed_masses=arguments.fixed_masses,
             model_error=arguments.model_error,
             progress=arguments.progress,

@@ -17,6 +17,8 @@ from semis_jax.applications.structural.peaks import Peak
 
 _DAMPING_LIMITS = (1e-5, 0.5)
 _MIN_NOISE = 1e-10  # as a share of the band's mean power
+# Fitting a mode to noise gains about half a nat a channel, and a few more by its choice of place.
+_MIN_GAIN = 12.0
 
 
 class Unknowns(NamedTuple):
@@ -90,6 +92,7 @@ def fit_band(frequencies: np.ndarray, lines: np.ndarray, peaks: Sequence[Peak]) 
     lines = lines / np.sqrt(np.mean(np.abs(lines) ** 2))
     count = len(peaks)
     unknowns = _starting_point(frequencies, lines, peaks)
+    needed = _MIN_GAIN + lines.shape[1]
     lower, upper = _limits(unknowns, frequencies)
 
     def objective(scaled: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
@@ -116,6 +119,8 @@ def fit_band(frequencies: np.ndarray, lines: np.ndarray, peaks: Sequence[Peak]) 
             # A shape's sign goes with that of its modal force.
             unknowns = unknowns._replace(force=unknowns.force * np.sign(np.outer(norms, norms)))
 
+        if any(_gain(unknowns, mode, frequencies, lines) < needed for mode in range(count)):
+            return None
         centre = flatten(unknowns) / scales
         tangent = _tangent(unknowns)
         steps = 1e-3 * tangent.T
@@ -130,6 +135,17 @@ def fit_band(frequencies: np.ndarray, lines: np.ndarray, peaks: Sequence[Peak]) 
     except np.linalg.LinAlgError:
         return None
     return _as_modes(unknowns, (root * scales).T @ (root * scales))
+
+
+def _gain(unknowns: Unknowns, mode: int, frequencies: np.ndarray, lines: np.ndarray) -> float:
+    """How much the log likelihood falls if one mode's power is put down to noise."""
+    force = unknowns.force.copy()
+    force[mode, : mode + 1] = force[:mode, mode] = 0
+    without = unknowns._replace(force=force)
+    slope = negative_log_likelihood(without, frequencies, lines)[1].log_noise
+    without = without._replace(log_noise=without.log_noise + np.log1p(-slope / lines.size))
+    worse, best = (negative_log_likelihood(x, frequencies, lines)[0] for x in (without, unknowns))
+    return worse - best
 
 
 def _invert(matrices: np.ndarray) -> tuple[np.ndarray, float]:

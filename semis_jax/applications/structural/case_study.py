@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from semis_jax.applications.structural.frame import detailed_frame, reduced_frame
 from semis_jax.applications.structural.identification import identify_modes
@@ -28,12 +29,11 @@ def identified_modes(
 
 
 def updated_frame(
-    pattern: int | None,
-    seed: int,
+    key: Array,
+    modes: Modes,
     method: Any = None,
     *,
     partial: bool = False,
-    noise: float = 0.1,
     model_error: str = "frame",
     **options: Any,
 ) -> Update:
@@ -41,11 +41,13 @@ def updated_frame(
 
     `model_error` is "frame", "general" for the library's default, or "none" for Eq. 26.
     """
-    modes = identified_modes(pattern, seed, partial=partial, noise=noise)
-    key = jax.random.fold_in(jax.random.key(seed), _stream(pattern))
     error = {"frame": frame_error(len(modes)), "general": ModelError(), "none": None}[model_error]
     structure = reduced_frame(0, _SETUPS[partial][0])
     return update_structure(key, structure, modes, method, model_error=error, **options)
+
+
+def sampler_key(pattern: int | None, seed: int) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), _stream(pattern))
 
 
 def frame_error(num_modes: int) -> ModelError:

@@ -13,6 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from semis_jax.applications.structural.eigen import Blocks, sensed_modes
 from semis_jax.applications.structural.modes import Modes
 
+# In pairing, this relative gap in frequency counts as much as an orthogonal shape.
+_PAIRING_GAP = 0.3
+
 
 class Target(NamedTuple):
     """The identified modes, in the form that the likelihood needs."""
@@ -20,8 +23,6 @@ class Target(NamedTuple):
     frequencies: np.ndarray
     shapes: np.ndarray
     precision: np.ndarray  # of (f₁, shape₁, f₂, shape₂, ...)
-    frequency_weights: np.ndarray  # each mode's own precisions, for pairing
-    shape_weights: np.ndarray
     log_constant: np.ndarray
 
 
@@ -47,14 +48,11 @@ def make_target(
             "own need a model_error above zero."
         ) from None
     whitening = scipy.linalg.solve_triangular(root, tangent.T, lower=True)
-    variances = np.diag(covariance).reshape(count, channels)
     log_constant = -np.log(np.sqrt(2 * np.pi) * np.diag(root)).sum()
     return Target(
         modes.frequencies,
         modes.shapes,
         whitening.T @ whitening,
-        1 / variances[:, 0],
-        (channels - 1) / variances[:, 1:].sum(axis=1) if channels > 1 else np.zeros(count),
         np.array(log_constant if normalised else 0.0),
     )
 
@@ -64,17 +62,15 @@ def paired_modes(
 ) -> tuple[Array, Array, Array]:
     """For each identified mode, the model's nearest: its index, frequency and aligned shape.
 
-    Nearness is the mode's own misfit in shape and frequency. Shape tells apart modes that swap
-    their order, and frequency those that few sensors see alike. Since the pairing changes where
-    two misfits are equal, the likelihood barely jumps there.
+    Shape tells apart modes that swap their order, and frequency those that few sensors see alike.
+    The covariance has no say: close modes are least certain in each other's direction, so under
+    it a wrong pairing can look cheap. The pairing changes only where the fit is poor already.
     """
     masses = parameters.get("mass", jnp.ones(len(groups[0].mass) - 1))
     frequencies, shapes = sensed_modes(groups, parameters["stiffness"], masses)
     cosines = jnp.matmul(target.shapes, shapes.T, precision="highest")
-    gaps = frequencies[None, :] - target.frequencies[:, None]
-    misfits = target.frequency_weights[:, None] * gaps**2
-    misfits += target.shape_weights[:, None] * (1 - cosines**2)
-    nearest = jnp.argmin(misfits, axis=1)
+    gaps = (frequencies[None, :] / target.frequencies[:, None] - 1) / _PAIRING_GAP
+    nearest = jnp.argmin(gaps**2 - cosines**2, axis=1)
     chosen = nearest[:, None] == jnp.arange(len(frequencies))[None, :]
     signs = jnp.where(chosen, jnp.where(cosines < 0, -1.0, 1.0), 0.0)
     return (
