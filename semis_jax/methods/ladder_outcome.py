@@ -19,6 +19,7 @@ from semis_jax.methods.ladder import Rules, State
 from semis_jax.methods.start import precision_ran_out, resolution_ran_out
 
 GENERATIONS = 4
+_MATERIAL_SHARE = 0.05
 
 # Chains that keep to separate modes look slow too, and do no harm over a few levels. Over more
 # than this many nats, the families drift from the target in a way that their spread doesn't show.
@@ -67,8 +68,10 @@ class Finish:
             last = plain_weights(state.proposals, count - 1, state.log_likelihoods, state.top)
             sis = state.top + jax.nn.logsumexp(last)
         slow = distance_while_slow(state.levels.movement, state.levels.log_normaliser, count)
+        # Weights level off toward the last cap, so the few beyond it always look like a tail.
+        dominated = jnp.exp(exact.max() - sums.log_total) > _MATERIAL_SHARE
         flags = (
-            flag_if(Flag.HEAVY_TAIL, pareto_k(exact) > HEAVY)
+            flag_if(Flag.HEAVY_TAIL, (pareto_k(exact) > HEAVY) & dominated)
             | flag_if(Flag.DISAGREEMENT, jnp.abs(sis - log_evidence) > 4 * error + 0.1)
             | flag_if(Flag.STUCK, slow > _MOST_SLOW_NATS)
             | flag_if(Flag.PRECISION, precision_ran_out(values, log_weights, error))
