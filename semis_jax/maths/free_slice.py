@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths.geometry import Geometry
-from semis_jax.maths.tempering import Point, TemperedWall, log_wall_ratio
+from semis_jax.maths.tempering import Point
 from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square, normal_block, to_uniform
 from semis_jax.modelling.evaluation import NO_FAULT, Tally, empty_tally, evaluate
 
@@ -61,7 +61,7 @@ def draw_ellipses(key: Array, chains: int, slices: int, turns: int, dimension: i
 
 
 def slice_moves(
-    model: Any, wall: TemperedWall, count: Array, geometry: Geometry, start: Point, random: Ellipses
+    model: Any, power: Array, count: Array, geometry: Geometry, start: Point, random: Ellipses
 ) -> tuple[Point, Array, Tally]:
     """Make `count` slice moves of one chain. Also gives how many closed before the turns ran out."""
     last = random.log_heights.shape[0] - 1
@@ -82,7 +82,7 @@ def slice_moves(
 
         prior = -jnp.sum(shift * (search.position + shift / 2))
         widening = jnp.log1p(jnp.sum(change * (2 * search.white + change)) / radius)
-        gain = log_wall_ratio(wall, value, search.log_likelihood) + prior
+        gain = power * (value - search.log_likelihood) + prior
         accepted = gain + (FREEDOM + model.dimension) / 2 * widening >= random.log_heights[index]
 
         low = jnp.where(search.angle < 0, search.angle, search.low)

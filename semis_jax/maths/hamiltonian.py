@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths.geometry import Geometry
-from semis_jax.maths.tempering import Point, TemperedWall, log_wall_ratio, score
+from semis_jax.maths.tempering import Point, score
 from semis_jax.modelling.evaluation import Tally, empty_tally, evaluate_with_gradient
 
 
@@ -34,7 +34,7 @@ class _Flight(NamedTuple):
 
 def hamiltonian_move(
     model: Any,
-    wall: TemperedWall,
+    power: Array,
     leaps: Array,
     stale: Array,
     geometry: Geometry,
@@ -55,12 +55,12 @@ def hamiltonian_move(
         position = flight.point.position + stride @ colour
         value, gradient, tally = evaluate_with_gradient(model, position, flight.tally, strict=False)
         point = Point(position, value, gradient)
-        force = colour @ score(wall, point)
+        force = colour @ score(power, point)
         first = jnp.where(index == 0, gradient, flight.first_gradient)
         ahead = halfway + length / 2 * force
         return _Flight(point, ahead, force, flight.travelled + stride, diverged, first, tally)
 
-    force = jnp.where(stale, 0.0, colour @ score(wall, start))
+    force = jnp.where(stale, 0.0, colour @ score(power, start))
     still, tally = jnp.zeros_like(momentum), empty_tally(model.dimension)
     flight = _Flight(start, momentum, force, still, jnp.asarray(False), start.gradient, tally)
     flight = jax.lax.fori_loop(jnp.where(stale, 0, 1), leaps + 1, leap, flight)
@@ -68,7 +68,7 @@ def hamiltonian_move(
     end = flight.point
     kinetic = jnp.sum(flight.momentum**2 - momentum**2) / 2
     prior = jnp.sum((start.position - end.position) * (start.position + end.position)) / 2
-    log_ratio = log_wall_ratio(wall, end.log_likelihood, start.log_likelihood) + prior - kinetic
+    log_ratio = power * (end.log_likelihood - start.log_likelihood) + prior - kinetic
     acceptance = jnp.where(flight.diverged, 0.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))))
     blocked = (end.log_likelihood == -jnp.inf) & (kinetic < model.dimension + 10) & ~flight.diverged
     moved = jax.tree.map(

@@ -28,7 +28,10 @@ class Status(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """A row a level. Level i has the density prior × min(L / cap, 1)^power / normaliser."""
+    """A row a level. Level i has the density prior × min(L / cap, 1)^power / normaliser.
+
+    The default method leaves out the minimum, and its cap is the largest L seen before the level.
+    """
 
     threshold: Array  # ln cap
     power: Array

@@ -64,7 +64,7 @@ def record(state: State, log_normaliser: Array, movement: Array, new_row: Array 
     count = jnp.minimum(status.num_levels + new_row, MAX_LEVELS)
     earlier = jnp.where(jnp.arange(MAX_LEVELS) < count - 1, state.levels.calls, 0)
     row = Levels(
-        jnp.where(wall.power > 0, wall.log_cap, -jnp.inf),
+        jnp.where(wall.power > 0, wall.log_top, -jnp.inf),
         wall.power,
         log_normaliser,
         status.tally.calls - earlier.sum(dtype=jnp.int32),

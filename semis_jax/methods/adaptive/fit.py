@@ -11,7 +11,7 @@ from semis_jax.maths.proposals.mixture import choose, pick
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.tempering import Point, score
 from semis_jax.methods.adaptive.course import proceed, round_phase
-from semis_jax.methods.adaptive.posterior import features, log_ratio, posterior_wall
+from semis_jax.methods.adaptive.posterior import features, log_ratio
 from semis_jax.methods.adaptive.state import Phase, State
 
 
@@ -25,8 +25,8 @@ def fit_proposal(_model: None, state: State, _mesh: Mesh | None) -> State:
     weights = jnp.repeat(
         jnp.where(first, jnp.array([1.0, 0, 0, 1]), 1), latest.log_likelihood.size // 2
     )
-    scores = jnp.where(use_gradient, score(posterior_wall(), points), jnp.nan)
-    log_evidence = state.status.log_evidence - state.ladder.wall.log_cap
+    scores = jnp.where(use_gradient, score(jnp.ones(()), points), jnp.nan)
+    log_evidence = state.status.log_evidence - state.ladder.wall.log_top
     log_targets = log_ratio(state, points.position, points.log_likelihood, log_evidence)
     pool = Pool(points.position, scores, log_targets, weights)
 

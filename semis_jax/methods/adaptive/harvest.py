@@ -54,7 +54,7 @@ def gather(key: Array, state: State, positions: Array, values: Array, log_ratios
     latest = pick(state.samples, -1)
     shapes = jax.vmap(pareto_k)(jnp.log(jnp.stack([harvest.sums.draws, harvest.sums.states])))
     now = features(state, latest.position, latest.log_likelihood)
-    log_evidence = state.ladder.wall.log_cap + (log_guess + log_change)
+    log_evidence = state.ladder.wall.log_top + (log_guess + log_change)
     changed = _changed(signs[-1] - harvest.first)
     # Just after a fit the balance weights do change, as the chains leave the points that it saw.
     drifts = changed[0] | (changed[1] & (state.course.since_fit > 1))

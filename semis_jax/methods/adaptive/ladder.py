@@ -47,7 +47,7 @@ def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> 
         geometry = refit_geometry(
             pick(state.geometries, index),
             other.position,
-            score(wall, other),
+            score(wall.power, other),
             jnp.exp(log_weights[1 - index]),
             state.tuning.use_gradient & ~stale,
         )
@@ -55,7 +55,9 @@ def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> 
         seeds = jax.tree.map(lambda leaf: leaf[index, chosen], islands)
 
         def advance(walk: Walk, step: Array) -> tuple[Walk, Point]:
-            setting = Setting(wall, geometry, jnp.minimum(allowance, longest), stale & (step == 0))
+            setting = Setting(
+                wall.power, geometry, jnp.minimum(allowance, longest), stale & (step == 0)
+            )
             walk = kernel(keys[index, step + 1], model, mesh, setting, walk)
             return walk, walk.chains
 
@@ -88,18 +90,15 @@ def climb_level(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> 
 
 
 def log_posterior_weights(wall: TemperedWall, log_likelihoods: Array) -> Array:
-    """ln of L over the wall, less ln cap."""
-    relative = log_likelihoods - wall.log_cap
-    return jnp.where(
-        log_likelihoods > -jnp.inf, relative - wall.power * jnp.minimum(relative, 0.0), -jnp.inf
-    )
+    """ln of L / top over the wall."""
+    return log_increments(wall, wall._replace(power=jnp.ones(())), log_likelihoods)
 
 
 def with_ladder_estimate(state: State) -> State:
     """The sequential estimate of ln Z, from the normaliser and the samples of the latest level."""
     ladder = state.ladder
     log_weights = log_posterior_weights(ladder.wall, _islands(state.samples).log_likelihood)
-    islands = ladder.wall.log_cap + (ladder.log_normalisers + _log_mean(log_weights))
+    islands = ladder.wall.log_top + (ladder.log_normalisers + _log_mean(log_weights))
     log_evidence = _log_mean(islands)
     variance = ladder.variance + jnp.sum(jnp.exp(2 * normalise(log_weights)))
     status = state.status._replace(log_evidence=log_evidence, log_evidence_error=jnp.sqrt(variance))

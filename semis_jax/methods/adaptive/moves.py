@@ -16,7 +16,7 @@ from semis_jax.maths.free_slice import draw_ellipses, slice_moves
 from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.hamiltonian import Trajectory, hamiltonian_move
 from semis_jax.maths.lanes import map_chains
-from semis_jax.maths.tempering import Point, TemperedWall
+from semis_jax.maths.tempering import Point
 from semis_jax.maths.variates import normal_block, to_uniform
 from semis_jax.methods.adaptive.state import Tuning
 from semis_jax.modelling.evaluation import Tally, add_lanes
@@ -31,7 +31,7 @@ TARGET_MOVEMENT = 0.3
 
 
 class Setting(NamedTuple):
-    wall: TemperedWall
+    power: Array
     geometry: Geometry  # for all chains, or with a leading axis of chains
     allowance: Array
     stale: Array  # the chains' gradients are out of date
@@ -73,7 +73,7 @@ def hamiltonian(key: Array, model: Any, mesh: Mesh | None, setting: Setting, wal
     factors = (0.6 + 0.6 * jitter) * jnp.exp(2.5 * (longer - shorter))
     most = jnp.clip(jnp.floor(setting.allowance - setting.stale), 1, MOST_LEAPS)
     leaps = jnp.clip(tuning.duration / tuning.step_size + rounding[0], 1, most).astype(jnp.int32)
-    one = partial(hamiltonian_move, model, setting.wall, leaps, setting.stale)
+    one = partial(hamiltonian_move, model, setting.power, leaps, setting.stale)
     chains, flights = _map_kernel(
         one,
         mesh,
@@ -120,7 +120,7 @@ def slices(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Wa
     def run_block(index: Array, carry: tuple[Point, Tally, Array]) -> tuple[Point, Tally, Array]:
         now = jnp.minimum(at_once, wanted - index * at_once)
         random = draw_ellipses(jax.random.fold_in(key, index), count, block, turns, model.dimension)
-        one = partial(slice_moves, model, setting.wall, now)
+        one = partial(slice_moves, model, setting.power, now)
         chains, closed, lanes = _map_kernel(one, mesh, setting.geometry, carry[0], random)
         if not model.on_host:
             lanes = lanes._replace(padding=lanes.calls.max() - lanes.calls)

@@ -6,12 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths.proposals.mixture import pick
-from semis_jax.maths.tempering import Point, TemperedWall
+from semis_jax.maths.tempering import Point
 from semis_jax.methods.adaptive.state import State
-
-
-def posterior_wall() -> TemperedWall:
-    return TemperedWall(jnp.full((), jnp.inf, float), jnp.ones(()))
 
 
 def features(state: State, positions: Array, log_likelihoods: Array) -> Array:
@@ -19,14 +15,14 @@ def features(state: State, positions: Array, log_likelihoods: Array) -> Array:
     geometry = pick(state.geometries, 0)
     scaled = (positions - geometry.centre) / jnp.linalg.norm(geometry.colour, axis=0)
     root = jnp.sqrt(jnp.sqrt(1 + scaled**2))
-    relative = log_likelihoods - state.ladder.wall.log_cap
+    relative = log_likelihoods - state.ladder.wall.log_top
     return jnp.concatenate([scaled / (root * jnp.sqrt(root)), relative[..., None]], axis=-1)
 
 
 def log_ratio(state: State, positions: Array, log_likelihoods: Array, log_proposal: Array) -> Array:
-    """ln(prior × L / proposal), less the ladder's last ln cap."""
+    """ln(prior × L / proposal), less the ladder's largest ln L."""
     log_prior = -(jnp.sum(positions**2, axis=-1) + positions.shape[-1] * math.log(2 * math.pi)) / 2
-    ratios = (log_likelihoods - state.ladder.wall.log_cap) + (log_prior - log_proposal)
+    ratios = (log_likelihoods - state.ladder.wall.log_top) + (log_prior - log_proposal)
     return jnp.where(jnp.isnan(ratios), -jnp.inf, jnp.minimum(ratios, 1e15))
 
 

@@ -25,7 +25,7 @@ from semis_jax.maths.variates import normal_block, to_uniform
 from semis_jax.methods.adaptive.course import calls_left, proceed, record, round_phase
 from semis_jax.methods.adaptive.harvest import gather
 from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement
-from semis_jax.methods.adaptive.posterior import log_ratio, posterior_wall, transplant
+from semis_jax.methods.adaptive.posterior import log_ratio, transplant
 from semis_jax.methods.adaptive.state import (
     DRAWS,
     FINE_ACCEPTANCE,
@@ -64,7 +64,7 @@ def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> St
     allowance = jnp.where(
         course.acceptance > GOOD_ACCEPTANCE, jnp.minimum(allowance, brief), allowance
     )
-    setting = Setting(posterior_wall(), geometry, allowance, jnp.asarray(True))
+    setting = Setting(jnp.ones(()), geometry, allowance, jnp.asarray(True))
 
     def repeat(walk: Walk, index: Array) -> tuple[Walk, _Repeat]:
         normals = normal_block(keys[index], (DRAWS * count, normals_per_draw(dimension) + 2))
@@ -108,7 +108,7 @@ def run_round(kernel: Kernel, model: Any, state: State, mesh: Mesh | None) -> St
     )
     state = gather(keys[-1], state, repeats.positions, repeats.log_likelihoods, repeats.log_ratios)
     moved = movement(geometry, before.position, walk.chains.position)
-    log_normaliser = state.status.log_evidence - state.ladder.wall.log_cap
+    log_normaliser = state.status.log_evidence - state.ladder.wall.log_top
     # Rows cover ever more rounds, so that a long run fits in the table.
     new_row = (course.rounds < 8) | _is_power_of_two(course.rounds)
     return _decide(record(state, log_normaliser, moved, new_row))

@@ -47,7 +47,7 @@ def survey_peaks(
     weights = jax.nn.softmax(-jnp.abs(usual - usual.mean()) / (1 + usual.std()) * 2)
     centre = weights @ usual
     baseline = centre + 2 * weights @ jnp.abs(usual - centre)
-    log_evidence = jnp.minimum(state.ladder.log_evidence - state.ladder.wall.log_cap, centre)
+    log_evidence = jnp.minimum(state.ladder.log_evidence - state.ladder.wall.log_top, centre)
     log_heights, sampled = jnp.split(log_targets - log_evidence, [len(peaks)])
 
     def examine(survey: Survey) -> Survey:
@@ -80,7 +80,7 @@ def survey_peaks(
         )
 
     # No peak holds more than its likelihood, since the prior's whole mass is 1.
-    possible = heights - state.ladder.wall.log_cap - log_evidence > NEGLIGIBLE
+    possible = heights - state.ladder.wall.log_top - log_evidence > NEGLIGIBLE
     waiting = possible & ((ratios > baseline + UNCOVERED) | (state.mixture.count > 1))
     most = jnp.minimum(budget // (4 * dimension), MOST_PEAKS)
     survey = Survey(state.mixture, chains, waiting, jnp.int32(0), jnp.zeros(()), state.status.tally)
