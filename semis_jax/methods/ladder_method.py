@@ -69,7 +69,7 @@ class LadderMethod(abc.ABC):
 
     @property
     def steps(self) -> tuple[Step, ...]:
-        return Step(Begin(self._rules)), Step(Climb(self._rules))
+        return Step(Begin(self._rules), leads_to=(CLIMB,)), Step(Climb(self._rules))
 
     @property
     def finish(self) -> Finish:
@@ -103,13 +103,17 @@ class LadderMethod(abc.ABC):
         )
 
     def reopen(self, state: State) -> State:
-        """With a larger `max_calls`, a run that ran out of calls goes on."""
+        """With a larger `max_calls`, a run that ran out of calls goes on.
+
+        One that never had enough seeds draws level 0 afresh, and keeps only its count of calls.
+        """
         status, budget = state.status, jnp.asarray(self.max_calls, jnp.int32)
         if self.max_calls <= int(state.max_calls) or int(status.tally.fault):
             return state
         if int(status.flags) & (Flag.NO_SUPPORT | Flag.FEW_SEEDS):
             key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
-            return self.init(key, state.positions.shape[1])
+            fresh = self.init(key, state.positions.shape[1])
+            return fresh._replace(status=fresh.status._replace(tally=status.tally))
         if int(status.flags) & Flag.UNFINISHED:
             flags = status.flags & ~int(Flag.UNFINISHED)
             status = status._replace(phase=jnp.asarray(CLIMB, jnp.int32), flags=flags)

@@ -96,7 +96,7 @@ def test_the_budget_is_kept(kernel):
 
 def test_the_rotation_is_right_to_rounding_also_at_tiny_angles(precision):
     angles = np.append(np.linspace(-np.pi, np.pi, 1001), [1e-20, 0.0]).astype(precision)
-    turn, tolerance = jax.jit(rotate), 8 * np.finfo(precision).eps
+    turn, tolerance = jax.jit(rotate), 8 * float(np.finfo(precision).eps)
     exact = 0.6 * np.cos(angles.astype(float)) + 0.8 * np.sin(angles.astype(float))
     np.testing.assert_allclose(turn(0.6, 0.8, angles), exact, atol=tolerance, rtol=0)
     assert turn(0.6, 0.8, angles)[-1] == np.dtype(precision).type(0.6)

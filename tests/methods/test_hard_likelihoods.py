@@ -26,9 +26,7 @@ def assert_right(result, exact, method):
 def assert_case(method, case):
     result = hard.run(method, hard.case_model(case))
     assert_right(result, hard.CASES[case].log_evidence, method)
-    # With one step size, aBUS leaves the ignored parameter beside so narrow a peak where it is.
-    if (method, case) != ("abus", "1e-8 wide"):
-        assert result.reliable, result.warnings
+    assert result.reliable, result.warnings
 
 
 @pytest.mark.parametrize("case", hard.CASES)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from scipy import special
 
-import semis_jax as sj
 from semis_jax.methods.contract import DONE
 
 pytestmark = pytest.mark.parametrize("name", hard.EVERY_METHOD)
