@@ -27,7 +27,7 @@ MOST_LEAPS = 32
 LEAST_STEP = 5e-4
 # The squared jump grows as this power of the duration at a quarter turn of a normal target.
 TARGET_ELASTICITY = 1.4
-TARGET_MOVEMENT = 0.3
+TARGET_MOVEMENT = 0.35
 
 
 class Setting(NamedTuple):
@@ -129,6 +129,10 @@ def slices(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Wa
     start = (walk.chains, walk.tally, jnp.zeros(count, bool))
     chains, tally, still_open = jax.lax.fori_loop(0, -(-wanted // at_once), run_block, start)
     moved = movement(setting.geometry, walk.chains.position, chains.position)
+    # The ladder's weights depend on ln L alone, which may mix more slowly than the coordinates.
+    values = chains.log_likelihood
+    climbed = jnp.mean((values - walk.chains.log_likelihood) ** 2) / values.var()
+    moved = jnp.fmin(moved, 0.7 * climbed)
     ideal = wanted * jnp.clip(TARGET_MOVEMENT / moved, 0.5, 2.0)
     tuning = tuning._replace(
         slices=jnp.clip(jnp.sqrt(ideal * tuning.slices), 1, 2 * model.dimension),

@@ -66,7 +66,9 @@ def _verdict(state: State) -> Array:
     # An island's Z is unbiased, so it is often far too low but seldom far too high. If both are,
     # they saw mass that the chains have since lost.
     spread = jnp.sqrt(state.ladder.variance + status.log_evidence_error**2)
-    lost_mass = state.ladder.lower_log_evidence - status.log_evidence > 1.5 + 5 * spread
+    # Its stated error leaves out what each level inherits from the last.
+    allowed = 1.0 + 5 * spread + 0.05 * status.num_levels
+    lost_mass = state.ladder.lower_log_evidence - status.log_evidence > allowed
     short = (status.log_evidence_error > state.goals.target_error) | (
         checks.ess < state.goals.min_ess
     )
