@@ -4,7 +4,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # A file's tests stay on one worker, where they share their compiled programs.
-PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+# OpenBLAS's idle threads spin, which is costly when workers share the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 .PHONY: demo test test-slow lint format wheel-check
 

@@ -60,7 +60,8 @@ class Checkpoint:
         with archive.decoding(self.path, "checkpoint"):
             self._refuse_if(identity.difference(header, self._identity, self.job))
             self._probes = {name: arrays[name] for name in identity.PROBE_MEMBERS}
-        fresh = identity.probe(self.job.model_of(0), self._probes["probes/positions"])
+        were_valid = not np.isnan(self._probes["probes/log_likelihoods"]).any()
+        fresh = identity.probe(self.job.model_of(0), self._probes["probes/positions"], were_valid)
         self._refuse_if(identity.probe_difference(self._probes, fresh))
         like = jax.tree.structure(identity.sample_shapes(self.job.model_of(0)))
         with archive.decoding(self.path, "checkpoint"):
@@ -71,6 +72,7 @@ class Checkpoint:
             width = int(header["width"])
         if self.job.is_study and self.job.mesh is not None and width % self.job.mesh.size:
             self._refuse_if(f"has batches of {width} runs, which this mesh can't share out evenly")
+        self.note_unsaved(False)
         if len(results) == len(self.job.words):
             return Position(results, width, None)
         runner = self.job.runner(len(results), width)
@@ -81,7 +83,6 @@ class Checkpoint:
 
     def after_step(self, runner: Runner, position: Position, is_last: bool) -> None:
         """Write if it is time to, and then let a signal that has waited take its course."""
-        self.interrupts.holding = True
         self._steps += 1
         wishes = [is_last or time.monotonic() >= self._due, self.interrupts.pending]
         is_due, signal = largest_anywhere(wishes, self.job.mesh)
@@ -119,8 +120,11 @@ class Checkpoint:
         now = time.monotonic()
         rest = min(_LOSS_SHARE * (now - self._began), _MOST_LOSS)
         self._due = now + max(_WORK_PER_WRITE * (now - began), rest)
-        # Until the next step ends there is nothing new to save, so a signal needn't wait.
-        self.interrupts.holding = self.error is not None or spans_processes(self.job.mesh)
+        self.note_unsaved(self.error is not None)
+
+    def note_unsaved(self, is_unsaved: bool) -> None:
+        """With nothing to save a signal needn't wait, unless other processes must hear of it."""
+        self.interrupts.holding = is_unsaved or spans_processes(self.job.mesh)
 
     def _read(self) -> tuple[dict[str, Any], Arrays] | None:
         mesh, is_writer = self.job.mesh, not is_follower(self.job.mesh)

@@ -80,6 +80,8 @@ class _Execution:
         return [self._result(run, each) for run, each in enumerate(runner.finish(state), first)]
 
     def _after_step(self, runner: Runner, position: Position, status: Status) -> None:
+        if self.checkpoint:
+            self.checkpoint.note_unsaved(True)
         self.display.update(status, len(position.results))
         # A run that fails leaves its last good checkpoint, to go on from once the cause is gone.
         if self.checkpoint and (self.job.is_study or not assembly.failed(status)):

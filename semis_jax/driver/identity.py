@@ -1,5 +1,6 @@
 """What ties a checkpoint to its call: the key, method, precision, data and likelihood."""
 
+import contextlib
 import hashlib
 from typing import Any
 
@@ -72,17 +73,18 @@ def choose_probes(outcome: Outcome) -> np.ndarray:
     return positions[kept[np.argsort(-log_weights[kept])[ranks]]]
 
 
-def probe(model: Model, positions: np.ndarray) -> Arrays:
-    """What the model gives at these points. These calls aren't counted."""
+def probe(model: Model, positions: np.ndarray, may_raise: bool = False) -> Arrays:
+    """What the model gives at these points, in calls that aren't counted.
+
+    The points may be another run's, so unless `may_raise`, an exception counts as NaN.
+    """
     leaves = jax.tree.leaves(programs.report(model, positions))
     columns = [np.asarray(leaf).real.reshape(len(positions), -1) for leaf in leaves]
-    probes = {
-        "probes/positions": positions,
-        "probes/parameters": np.hstack(columns, dtype=positions.dtype),
-        "probes/log_likelihoods": np.asarray(programs.log_likelihoods_at(model, positions)),
-    }
-    model.raise_pending()
-    return probes
+    log_likelihoods = np.asarray(programs.log_likelihoods_at(model, positions))
+    with contextlib.suppress(*(() if may_raise else (Exception,))):
+        model.raise_pending()
+    values = (positions, np.hstack(columns, dtype=positions.dtype), log_likelihoods)
+    return dict(zip(PROBE_MEMBERS, values, strict=True))
 
 
 def probe_difference(stored: Arrays, fresh: Arrays) -> str | None:

@@ -11,9 +11,12 @@ import numpy as np
 
 from semis_jax.driver import programs
 from semis_jax.methods.contract import Method
+from semis_jax.methods.semis import SeMIS
 
 # A step holds its state, the next one, and intermediates of about their size.
 _STATE_COPIES = 4
+# On a CPU a batch is fastest while it stays in the cache.
+_CPU_BATCH_BYTES = 64e6
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -90,9 +93,13 @@ def size_setting(method: Method) -> str:
 
 def batch_width(method: Method, dimension: int, runs: int, devices: int) -> int:
     """Runs a batch: as few batches as fit, of equal size, so that one program serves them all."""
-    # On a CPU a batch is fastest while it stays in the cache; an accelerator wants to be full.
-    on_cpu = jax.default_backend() == "cpu"
-    budget = 64e6 if on_cpu else device_memory() / 4
-    widest = int(np.clip(budget // footprint(method, dimension).working, 1, 32 if on_cpu else 4096))
+    working = footprint(method, dimension).working
+    if jax.default_backend() != "cpu":
+        widest = int(np.clip(device_memory() / 4 // working, 1, 4096))
+    elif isinstance(method, SeMIS):
+        # Its chains fill a core already, and under vmap its runs pay for each other's branches.
+        widest = 1
+    else:
+        widest = int(np.clip(_CPU_BATCH_BYTES // working, 1, 32))
     batches = -(-runs // (widest * devices))
     return -(-runs // batches)

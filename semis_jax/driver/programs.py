@@ -68,11 +68,17 @@ def advance_batch(
 ) -> Any:
     """Advance the runs that are in `phase`, and leave the others as they are."""
 
+    def advance_lane(model: Model | None, args: Any, state: Any) -> Any:
+        return take_step(step, None, _given(model, args), state)
+
     def advance_lanes(model: Model | None, args: Any, states: Any) -> Any:
         active = states.status.phase == phase
+        if len(active) == 1:  # without vmap, a branch that isn't taken costs nothing
+            args, state = jax.tree.map(lambda leaf: leaf[0], (args, states))
+            return jax.tree.map(lambda leaf: leaf[None], advance_lane(model, args, state))
         # An idle lane repeats an active one: its own state could prolong the step's loops.
         source = jnp.where(active, jnp.arange(len(active)), jnp.argmax(active))
-        moved = jax.vmap(lambda args, state: take_step(step, None, _given(model, args), state))(
+        moved = jax.vmap(partial(advance_lane, model))(
             *jax.tree.map(lambda leaf: leaf[source], (args, states))
         )
         return jax.tree.map(partial(jax.vmap(jnp.where), active), moved, states)

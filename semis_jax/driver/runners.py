@@ -97,7 +97,7 @@ def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], None])
         phase = int(status.phase[status.phase != DONE].min())
         if phase not in met:
             met.add(phase)
-            ahead = (phase, *getattr(runner.method.steps[phase], "leads_to", ()))
+            ahead = (phase, *runner.method.steps[phase].leads_to)
             compile_together([*(runner.step(at, state) for at in ahead), runner.conclusion(state)])
         state = runner.step(phase, state)()
         status = fetch(jax.block_until_ready(state).status, runner.mesh)

@@ -34,7 +34,7 @@ def on_four_devices(folder):
     for name, method in [("paper", sj.SeMIS.paper(num_samples=250)), ("default", sj.SeMIS())]:
         save_run(folder / f"{name}-sharded", method, mesh=mesh)
     with jax.set_mesh(mesh):
-        save_study(folder / "study-sharded", PriorSampling(), mesh=mesh)
+        save_study(folder / "study-sharded", PriorSampling(), mesh=mesh, batch_size=4)
 
 
 def in_two_processes(folder, port, index):

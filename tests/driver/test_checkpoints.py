@@ -25,6 +25,7 @@ from driver_support import (
 
 import semis_jax as sj
 from semis_jax.driver import archive, checkpoint
+from semis_jax.driver.interrupts import Interrupts
 
 METHOD = PriorSampling()
 
@@ -56,8 +57,7 @@ def test_ctrl_c_saves_and_the_resumed_run_has_the_same_bits(path, steps):
     with interrupt_after(steps), pytest.raises(KeyboardInterrupt):
         sj.run(0, make_model(), METHOD, checkpoint=path)
     assert signal.getsignal(signal.SIGINT) is handler
-    # A signal acts at once only if the step before it was saved.
-    assert calls_in(path) >= 250 * max(steps // 2, 1)
+    assert calls_in(path) == 250 * (steps + 1) // 2
     assert_same(sj.run(0, make_model(), METHOD, checkpoint=path), sj.run(0, make_model(), METHOD))
 
 
@@ -70,6 +70,17 @@ def test_a_handler_of_the_users_is_called_after_the_save_and_may_let_the_run_go_
     finally:
         signal.signal(signal.SIGTERM, previous)
     assert saved == [250] and result.reliable
+
+
+def test_a_signal_acts_at_once_if_it_is_the_second_or_nothing_is_unsaved():
+    for holding, before in [(True, 1), (False, 0)]:
+        reached = []
+        with pytest.raises(KeyboardInterrupt), Interrupts() as interrupts:
+            interrupts.holding = holding
+            for _ in range(3):
+                signal.raise_signal(signal.SIGINT)
+                reached.append(None)
+        assert len(reached) == before
 
 
 def test_a_checkpoint_works_outside_the_main_thread(path):

@@ -43,7 +43,7 @@ def test_a_failure_is_that_runs_warning_and_leaves_the_others_whole():
         study[0].posterior(0, 10)
 
 
-def test_a_numpy_likelihood_wastes_no_call_and_its_exception_fails_one_run():
+def test_a_numpy_likelihood_wastes_no_call_and_its_exception_fails_one_run(tmp_path):
     calls = []
 
     def solver(x, width):
@@ -58,6 +58,10 @@ def test_a_numpy_likelihood_wastes_no_call_and_its_exception_fails_one_run():
     assert [calls.count(0.2), calls.count(2.0)] == study.num_calls[[0, 2]].tolist()
     assert study.reliable.tolist() == [True, False, True]
     assert "ArithmeticError: no convergence" in study[1].warnings[0]
+    for _ in range(2):  # the checkpoint probes the first data set, which raises
+        args, path = (np.array([-1.0, 2.0]),), tmp_path / "study"
+        kept = sj.run_many(range(1, 3), model, METHOD, args=args, checkpoint=path)
+        assert_same(kept[1], study[2])
     with pytest.raises(ArithmeticError, match="no convergence"):
         sj.run_many(range(2), model, METHOD, args=(np.array([-1.0, -1.0]),))
 
