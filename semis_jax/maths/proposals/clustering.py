@@ -12,6 +12,9 @@ from semis_jax.maths.proposals.student import Student, log_radial, unit_tail
 
 # Heavy enough that outliers don't drag a component. Each tail is fitted afterwards.
 FREEDOM = 12.0
+# In more dimensions than this a split is costly, and is tried only if the cut gains this much.
+# Halving a normal gains -0.19 nats a point, and halving a uniform 0.
+CHEAP_DIMENSIONS, LEAST_GAIN = 16, -0.12
 
 
 class Clusters(NamedTuple):
@@ -83,16 +86,19 @@ def split(
     def divide(index: Array, grown: Clusters) -> Clusters:
         parent, shares = pick(clusters.students, index), weights * membership.shares(index)
         log_radii = jnp.log(membership.squared_radii[index] + 0.1)
-        halves = _halves(parent, positions, log_radii, shares / shares.sum())
+        halves, gain = _halves(parent, positions, log_radii, shares / shares.sum())
         wanted = shares.sum() >= 2 * least_points(positions.shape[1])
         wanted &= jnp.isfinite(halves.log_jacobian.sum()) & (grown.count < room)
+        wanted &= (gain > LEAST_GAIN) | (positions.shape[1] <= CHEAP_DIMENSIONS)
         students = put(grown.students, index, choose(wanted, pick(halves, 0), parent))
         return _append(Clusters(students, grown.count), pick(halves, 1), wanted)
 
     return jax.lax.fori_loop(0, clusters.count, divide, clusters)
 
 
-def _halves(parent: Student, positions: Array, log_radii: Array, weights: Array) -> Student:
+def _halves(
+    parent: Student, positions: Array, log_radii: Array, weights: Array
+) -> tuple[Student, Array]:
     """Cut across the most two-humped of: the coordinates, the principal axes and the radius."""
     mean = weights @ positions
     centred = positions - mean
@@ -121,7 +127,7 @@ def _halves(parent: Student, positions: Array, log_radii: Array, weights: Array)
         shape = jnp.where(best == views.shape[1] - 1, radial, across)
         return _student(parent.log_weight + jnp.log(share), mean + centre * slope, shape)
 
-    return jax.vmap(half)(shares[:, best], centres[:, best], variances[:, best])
+    return jax.vmap(half)(shares[:, best], centres[:, best], variances[:, best]), gains[best]
 
 
 def _student(log_weight: Array, mean: Array, covariance: Array) -> Student:

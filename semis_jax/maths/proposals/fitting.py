@@ -58,10 +58,13 @@ def fit_mixture(old: Mixture, whole: Student, pool: Pool) -> Mixture:
             lambda: split(growth.clusters, growth.membership, pool.positions, seen, room),
             lambda: choose(inherits, inherited, growth.clusters),
         )
+        # If nothing was split, emptying the trial makes the rest of this turn free.
+        idle = splits & (trial.count == growth.clusters.count)
+        trial = trial._replace(count=jnp.where(idle, 0, trial.count))
         clusters, membership = _converge(trial, splits, growth, pool, seen)
         mixture, log_density = _finish(growth.best, clusters, membership, pool, training)
         merit = jnp.nan_to_num(unseen @ log_density, nan=-jnp.inf)
-        gained = merit > growth.merit + jnp.where(inherits, 0.0, 0.02)
+        gained = ~idle & (merit > growth.merit + jnp.where(inherits, 0.0, 0.02))
         mismatch = jnp.where(unseen > 0, pool.log_targets[training:] - log_density, 0.0)
         close = unseen @ (mismatch - unseen @ mismatch) ** 2 < CLOSE_ENOUGH
         close &= (growth.generation > 0) | (old.count == 1)
@@ -96,7 +99,7 @@ def _converge(
         clusters = jax.lax.switch(jnp.where(index == SWEEPS, 2, jnp.minimum(index, 1)), actions)
         return clusters, assign(clusters, pool.positions)
 
-    sweeps = jnp.where(splits, SWEEPS + 2, 4)
+    sweeps = jnp.where(splits, SWEEPS + 2, 4) * (trial.count > 0)
     return jax.lax.fori_loop(0, sweeps, sweep, (trial, growth.membership))
 
 
