@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from semis_jax import modelling as sj
+import semis_jax as sj
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -13,7 +13,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy import integrate, special, stats
 
-from semis_jax.modelling import Model, Normal, Uniform
+from semis_jax import Model, Normal, Uniform
+
+__all__ = ["EXAMPLES", "Problem", "loggamma_cdf", "loggamma_density", "problem"]
 
 EXAMPLES = ("eggbox", "shells-30", "loggamma-20", "gauss-50", "funnel-10", "banana-10")
 

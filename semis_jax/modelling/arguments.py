@@ -47,6 +47,7 @@ def _as_array(leaf: Any, tracing: Tracing) -> Any:
 class Arguments(Node):
     _children = ("arrays",)
     _static: Any = ("structure", "others", "tracing")
+    _live = False
 
     def __init__(self, args: Any, tracing: Tracing = Tracing.NUMBERS) -> None:
         args = tuple(args) if isinstance(args, tuple | list) else (args,)
@@ -54,7 +55,7 @@ class Arguments(Node):
         arrays = [self._convert(leaf, tracing) for leaf in leaves]
         self.arrays = tuple(array for array in arrays if array is not None)
         self.others = tuple(
-            Fixed(leaf) if array is None else None
+            Fixed(leaf, self._live) if array is None else None
             for leaf, array in zip(leaves, arrays, strict=True)
         )
         self.tracing = tracing
@@ -83,6 +84,7 @@ class ExactArguments(Arguments):
     """For a function on the host. NumPy's arrays travel as bytes, which float32 can't round."""
 
     _static = (*Arguments._static, "dtypes")
+    _live = True
 
     def __init__(self, args: Any) -> None:
         super().__init__(args)

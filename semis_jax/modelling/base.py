@@ -1,7 +1,9 @@
 """What every prior is: a pytree that maps standard normals to parameters."""
 
 import abc
+import hashlib
 import math
+import pickle
 from typing import Any, ClassVar, Self
 
 import jax
@@ -34,15 +36,19 @@ class Node:
 
 
 class Fixed:
-    """Any object as static data: compared by value if it is hashable, and otherwise by identity."""
+    """Any object as static data, which decides whether a compiled program may be used again.
 
-    def __init__(self, value: Any) -> None:
+    An object that can't be hashed may have been changed in place since a program was traced with
+    it, so its content counts. A `live` one is read at each call, and only its identity does.
+    """
+
+    def __init__(self, value: Any, live: bool = False) -> None:
         self.value = value
         try:
             hash(value)
             self._key = (type(value), value)
         except TypeError:
-            self._key = (type(value), id(value))
+            self._key = (type(value), id(value) if live else _content(value))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -55,6 +61,13 @@ class Fixed:
         if isinstance(self.value, str | bytes | int | float | None):
             return repr(self.value)
         return getattr(self.value, "__name__", type(self.value).__name__)
+
+
+def _content(value: Any) -> object:
+    try:
+        return hashlib.sha256(pickle.dumps(value)).digest()
+    except Exception:  # unknown, so equal to nothing else
+        return object()
 
 
 class Prior(Node, abc.ABC):

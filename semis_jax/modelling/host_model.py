@@ -90,10 +90,10 @@ class HostModel(Model):
             raise TypeError(
                 f"pool must have a map method, as multiprocessing.Pool(4) has, not be {pool!r}."
             )
-        self._log_likelihood, self._derived = Fixed(log_likelihood), Fixed(derived)
+        self._log_likelihood, self._derived = Fixed(log_likelihood, live=True), Fixed(derived)
         self._prior, self._arguments = Product(prior), ExactArguments(args)
         self.nan_is_zero, self.differentiable = bool(nan_is_zero), False
-        key = (self._log_likelihood, bool(vectorized), Fixed(pool))
+        key = (self._log_likelihood, bool(vectorized), Fixed(pool, live=True))
         self._host = _HOSTS.setdefault(key, _Host(Call(log_likelihood, bool(vectorized), pool)))
         self.clear_pending()
         check_traceable(self)

@@ -29,7 +29,7 @@ class Nataf(Prior):
 
     def __init__(self, marginals: Any, correlation: ArrayLike) -> None:
         self.keys = tuple(marginals) if isinstance(marginals, Mapping) else None
-        if isinstance(marginals, Prior):
+        if not isinstance(marginals, Mapping | list | tuple):
             marginals = [marginals]
         self.marginals = Product(list(marginals.values() if self.keys else marginals))
         self.shape = (self.marginals.dimension,)

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from semis_jax.modelling.priors import nearer_tail
 
@@ -46,19 +46,21 @@ def logistic(normals: Array) -> Array:
 @jax.jit
 def truncated_normal(low: Array, high: Array, normals: Array) -> Array:
     """Φ(x) is a weighted mean of Φ(low) and Φ(high); in logs, since a bound may be far out."""
-    # One call on a stack compiles far faster than six.
-    points = jnp.stack([low, high, normals])
-    masses = _log_mass_below(jnp.stack([points, -points]))
+    masses = _log_masses(jnp.stack([low, high, normals]))
     below, above = jnp.logaddexp(masses[1:, 2] + masses[:, 0], masses[:1, 2] + masses[:, 1])
     left = below < above
     return jnp.where(left, 1.0, -1.0) * _from_log_mass(jnp.where(left, below, above))
 
 
-def _log_mass_below(bound: Array) -> Array:
-    """With a gradient that stays finite at an infinite bound."""
-    finite = jnp.isfinite(bound)
-    limit = jnp.where(bound > 0, 0.0, -jnp.inf)
-    return jnp.where(finite, log_ndtr(jnp.where(finite, bound, 0.0)), limit)
+def _log_masses(points: Array) -> Array:
+    """ln Φ(x) and ln Φ(−x) from one error function, with finite gradients at infinite x."""
+    size = jnp.where(points < 0, -points, points)
+    tail, far = nearer_tail(jnp.where(size < 12, size, 12.0)), jnp.clip(size, 11.0, 1e15)
+    step = far**-2
+    series = -step * (1 - 3 * step * (1 - 5 * step * (1 - 7 * step * (1 - 9 * step))))
+    distant = jnp.log((1 + series) / far) - 0.5 * (far**2 + math.log(2 * math.pi))
+    small, large = jnp.where(size < 12, jnp.log(tail), distant), jnp.log1p(-tail)
+    return jnp.stack([jnp.where(points < 0, small, large), jnp.where(points < 0, large, small)])
 
 
 def _from_log_mass(log_mass: Array) -> Array:

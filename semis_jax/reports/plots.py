@@ -192,6 +192,10 @@ def _estimates(axes: Any, result: Result) -> None:
 
 def _errors(axes: Any, result: Result) -> None:
     calls, _, errors = _running(result)
+    if np.isfinite(errors).sum() < 2:  # a ladder method states its error only at the end
+        _by_level(axes, result.levels.calls, "likelihood calls")
+        axes.set_ylim(bottom=0)
+        return
     axes.plot(calls, errors, "o-", color=INK, ms=3, lw=1)
     axes.plot(calls[-1], errors[-1], "o", color=ACCENT, ms=4)
     axes.set_ylim(bottom=0)

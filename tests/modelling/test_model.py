@@ -47,6 +47,16 @@ def test_an_integer_that_sets_a_shape_becomes_a_constant():
     assert jax.jit(sj.Model.log_likelihood_at)(model.with_args((5,)), jnp.ones(1)) == 5
 
 
+def test_a_constant_that_was_changed_in_place_is_a_new_program():
+    def log_likelihood(x, chosen):
+        return x * len(chosen)
+
+    chosen, at = {"a"}, jax.jit(sj.Model.log_likelihood_at)
+    assert at(sj.Model(log_likelihood, sj.Normal(), (chosen,)), np.ones(1)) == 1
+    chosen.add("b")
+    assert at(sj.Model(log_likelihood, sj.Normal(), (chosen,)), np.ones(1)) == 2
+
+
 def test_one_model_follows_either_precision():
     with jax.enable_x64(False):
         model = sj.Model(lambda x, y: x + y, sj.Normal(0.1), np.float64(0.7))

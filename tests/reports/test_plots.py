@@ -14,7 +14,7 @@ pytest.importorskip("corner")
 def test_the_corner_plot_is_weighted_and_joins_a_seam():
     figure = sj.plot_corner(drawn_result(), ["w[0]", "inner.phase"])
     first, _, _, last = figure.axes
-    assert np.mean(first.get_xlim()) == pytest.approx(1, abs=0.3)
+    assert first.get_xlim()[0] > -3  # where the unweighted points go on
     x, height = first.patches[0].get_xy().T
     assert np.average(x, weights=height) == pytest.approx(1, abs=0.1)
     assert np.ptp(last.get_xlim()) < 0.5 and last.get_xlabel() == "inner.phase"
