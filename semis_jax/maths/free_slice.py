@@ -63,7 +63,7 @@ def draw_ellipses(key: Array, chains: int, slices: int, turns: int, dimension: i
 def slice_moves(
     model: Any, power: Array, count: Array, geometry: Geometry, start: Point, random: Ellipses
 ) -> tuple[Point, Array, Tally]:
-    """Make `count` slice moves of one chain. Also gives how many closed before the turns ran out."""
+    """Make `count` slice moves of one chain. Also gives how many closed within the turns."""
     last = random.log_heights.shape[0] - 1
 
     def searching(search: _Search) -> Array:

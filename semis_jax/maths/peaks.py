@@ -8,8 +8,8 @@ import optax
 from jax import Array
 
 from semis_jax.maths.geometry import Geometry
-from semis_jax.maths.proposals.mixture import choose
 from semis_jax.maths.proposals.student import Student
+from semis_jax.maths.trees import choose
 from semis_jax.modelling.evaluation import Tally, empty_tally, evaluate_with_gradient
 
 # A climb ends when its next step promises less than this, in nats.

@@ -63,7 +63,7 @@ def fit_bend(centred: Array, weights: Array) -> Bend:
     """Fit to points whose weights sum to one. NaN where they are too few."""
     dimension = centred.shape[1]
     widths = jnp.sqrt(weights @ centred**2)
-    # A coordinate that is curved or scaled by others has heavier tails than they, so it comes later.
+    # A coordinate that is curved or scaled by others has heavier tails, so it comes later.
     order = jnp.argsort(-(weights @ jnp.abs(centred)) / widths).astype(jnp.int32)
     scaled = (centred / widths)[:, order]
     features = jnp.stack([scaled, _square(scaled)], axis=-1).reshape(len(scaled), -1)

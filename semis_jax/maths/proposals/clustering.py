@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths.geometry import factorise, scatter
-from semis_jax.maths.proposals.mixture import choose, pick, put
 from semis_jax.maths.proposals.student import Student, log_radial, unit_tail
+from semis_jax.maths.trees import choose, pick, put
 
 # Heavy enough that outliers don't drag a component. Each tail is fitted afterwards.
 FREEDOM = 12.0
@@ -19,11 +19,11 @@ CHEAP_DIMENSIONS, LEAST_GAIN = 16, -0.12
 
 class Clusters(NamedTuple):
     students: Student
-    count: Array
+    size: Array
 
 
 class Membership(NamedTuple):
-    """A row a component and a column a point. Rows past the count are not set."""
+    """A row a component and a column a point. Rows past the size are not set."""
 
     log_terms: Array
     squared_radii: Array
@@ -53,7 +53,7 @@ def assign(clusters: Clusters, positions: Array) -> Membership:
         )
 
     table = jnp.full((len(clusters.students.mean), len(positions)), -jnp.inf, positions.dtype)
-    return jax.lax.fori_loop(0, clusters.count, add, Membership(table, table, table[0]))
+    return jax.lax.fori_loop(0, clusters.size, add, Membership(table, table, table[0]))
 
 
 def maximise(
@@ -75,7 +75,7 @@ def maximise(
         student = choose(fitted, new, old._replace(log_weight=log_weight, mean=mean))
         return _append(updated, student, points > 0.5)
 
-    return jax.lax.fori_loop(0, clusters.count, update, clusters._replace(count=0 * clusters.count))
+    return jax.lax.fori_loop(0, clusters.size, update, clusters._replace(size=0 * clusters.size))
 
 
 def split(
@@ -88,12 +88,12 @@ def split(
         log_radii = jnp.log(membership.squared_radii[index] + 0.1)
         halves, gain = _halves(parent, positions, log_radii, shares / shares.sum())
         wanted = shares.sum() >= 2 * least_points(positions.shape[1])
-        wanted &= jnp.isfinite(halves.log_jacobian.sum()) & (grown.count < room)
+        wanted &= jnp.isfinite(halves.log_jacobian.sum()) & (grown.size < room)
         wanted &= (gain > LEAST_GAIN) | (positions.shape[1] <= CHEAP_DIMENSIONS)
         students = put(grown.students, index, choose(wanted, pick(halves, 0), parent))
-        return _append(Clusters(students, grown.count), pick(halves, 1), wanted)
+        return _append(Clusters(students, grown.size), pick(halves, 1), wanted)
 
-    return jax.lax.fori_loop(0, clusters.count, divide, clusters)
+    return jax.lax.fori_loop(0, clusters.size, divide, clusters)
 
 
 def _halves(
@@ -136,5 +136,5 @@ def _student(log_weight: Array, mean: Array, covariance: Array) -> Student:
 
 
 def _append(clusters: Clusters, student: Student, wanted: Array) -> Clusters:
-    """Places past the count hold nothing of use, so an unwanted one may be written there."""
-    return Clusters(put(clusters.students, clusters.count, student), clusters.count + wanted)
+    """Places past the size hold nothing of use, so an unwanted one may be written there."""
+    return Clusters(put(clusters.students, clusters.size, student), clusters.size + wanted)

@@ -8,15 +8,10 @@ from jax import Array
 
 from semis_jax.maths.geometry import curvatures, factorise, scatter
 from semis_jax.maths.proposals.bend import fit_bend, straighten
-from semis_jax.maths.proposals.mixture import (
-    MOST_ENRICHED_DIMENSIONS,
-    Component,
-    choose,
-    pick,
-    plain_component,
-)
+from semis_jax.maths.proposals.mixture import MOST_ENRICHED_DIMENSIONS, Component, plain_component
 from semis_jax.maths.proposals.student import Student, fit_tail, log_radial, unit_tail
 from semis_jax.maths.proposals.warp import fit_warp, normalise_marginals
+from semis_jax.maths.trees import choose, pick
 
 # A bend or a warp slows every draw, so it must gain this many nats a point.
 WORTHWHILE = 0.03

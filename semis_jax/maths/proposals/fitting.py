@@ -8,8 +8,9 @@ from jax import Array
 
 from semis_jax.maths.proposals.clustering import Clusters, Membership, assign, maximise, split
 from semis_jax.maths.proposals.enrichment import enrich
-from semis_jax.maths.proposals.mixture import Mixture, choose, pick, put
+from semis_jax.maths.proposals.mixture import Mixture
 from semis_jax.maths.proposals.student import Student
+from semis_jax.maths.trees import choose, pick, put
 from semis_jax.maths.weights import normalise
 
 MOST_GENERATIONS = 9
@@ -48,10 +49,10 @@ def fit_mixture(old: Mixture, whole: Student, pool: Pool) -> Mixture:
     unseen = pool.weights[training:] / pool.weights[training:].sum()
     # The rest of the places are kept for peaks that a search may find.
     room = 3 * len(old.components.bent) // 4
-    inherited = Clusters(old.components.student, old.count)
+    inherited = Clusters(old.components.student, old.size)
 
     def generation(growth: _Growth) -> _Growth:
-        inherits = (growth.generation == 1) & (old.count > 1)
+        inherits = (growth.generation == 1) & (old.size > 1)
         splits = (growth.generation > 0) & ~inherits
         trial = jax.lax.cond(
             splits,
@@ -59,19 +60,19 @@ def fit_mixture(old: Mixture, whole: Student, pool: Pool) -> Mixture:
             lambda: choose(inherits, inherited, growth.clusters),
         )
         # If nothing was split, emptying the trial makes the rest of this turn free.
-        idle = splits & (trial.count == growth.clusters.count)
-        trial = trial._replace(count=jnp.where(idle, 0, trial.count))
+        idle = splits & (trial.size == growth.clusters.size)
+        trial = trial._replace(size=jnp.where(idle, 0, trial.size))
         clusters, membership = _converge(trial, splits, growth, pool, seen)
         mixture, log_density = _finish(growth.best, clusters, membership, pool, training)
         merit = jnp.nan_to_num(unseen @ log_density, nan=-jnp.inf)
         gained = ~idle & (merit > growth.merit + jnp.where(inherits, 0.0, 0.02))
         mismatch = jnp.where(unseen > 0, pool.log_targets[training:] - log_density, 0.0)
         close = unseen @ (mismatch - unseen @ mismatch) ** 2 < CLOSE_ENOUGH
-        close &= (growth.generation > 0) | (old.count == 1)
+        close &= (growth.generation > 0) | (old.size == 1)
         failures = jnp.where(gained, 0, growth.failures + 1)
         # The first cuts through a crowd of modes gain little, so a poor fit gets more tries.
         patience = jnp.where(unseen @ mismatch > FAR, 4, 2)
-        done = close | (failures >= patience) | (splits & (clusters.count <= growth.clusters.count))
+        done = close | (failures >= patience) | (splits & (clusters.size <= growth.clusters.size))
         best, merit = choose(gained, (mixture, merit), (growth.best, growth.merit))
         return _Growth(clusters, membership, best, merit, growth.generation + 1, failures, done)
 
@@ -99,7 +100,7 @@ def _converge(
         clusters = jax.lax.switch(jnp.where(index == SWEEPS, 2, jnp.minimum(index, 1)), actions)
         return clusters, assign(clusters, pool.positions)
 
-    sweeps = jnp.where(splits, SWEEPS + 2, 4) * (trial.count > 0)
+    sweeps = jnp.where(splits, SWEEPS + 2, 4) * (trial.size > 0)
     return jax.lax.fori_loop(0, sweeps, sweep, (trial, growth.membership))
 
 
@@ -122,7 +123,7 @@ def _undo_idle_splits(
     paid = (held_out > noise / 2) | ((too_wide > 0) & (own > pool.positions.shape[1] ** 2))
     children = jnp.exp(membership.log_terms - membership.log_density)
     parents = jnp.argmax(jnp.nan_to_num(children @ (shares + 1e-9).T), axis=1)
-    keep = jnp.concatenate([paid[parents] & (places < trial.count), ~paid & (places < old.count)])
+    keep = jnp.concatenate([paid[parents] & (places < trial.size), ~paid & (places < old.size)])
     order = jnp.nonzero(keep, size=len(places))[0]
     students = jax.tree.map(
         lambda *pair: jnp.concatenate(pair)[order], trial.students, old.students
@@ -134,16 +135,16 @@ def _finish(
     store: Mixture, clusters: Clusters, membership: Membership, pool: Pool, training: int
 ) -> tuple[Mixture, Array]:
     """The enriched mixture, and its log density at the held-out points."""
-    used = jnp.arange(len(store.components.bent)) < clusters.count
+    used = jnp.arange(len(store.components.bent)) < clusters.size
     weights = jnp.exp(normalise(jnp.where(used, clusters.students.log_weight, -jnp.inf)))
-    log_weights = jnp.log((1 - DEFENSIVE) * weights + DEFENSIVE / clusters.count)
+    log_weights = jnp.log((1 - DEFENSIVE) * weights + DEFENSIVE / clusters.size)
 
     def add(index: Array, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         student = pick(clusters.students, index)._replace(log_weight=log_weights[index])
         shares = pool.weights * membership.shares(index)
         component, log_density = enrich(student, pool.positions, pool.scores, shares, training)
-        mixture = Mixture(put(carry[0].components, index, component), clusters.count)
+        mixture = Mixture(put(carry[0].components, index, component), clusters.size)
         return mixture, jnp.logaddexp(carry[1], student.log_weight + log_density)
 
     nothing = jnp.full_like(pool.weights[training:], -jnp.inf)
-    return jax.lax.fori_loop(0, clusters.count, add, (store, nothing))
+    return jax.lax.fori_loop(0, clusters.size, add, (store, nothing))

@@ -1,10 +1,10 @@
 """The proposal's density, and draws from it.
 
-A mixture has room for a fixed number of components. Loops run over the first `count` alone, so
+A mixture has room for a fixed number of components. Loops run over the first `size` alone, so
 the empty places cost nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from semis_jax.maths.proposals.bend import Bend, no_bend, restore, straighten
 from semis_jax.maths.proposals.student import Student, Tail, log_radial, unit_student
 from semis_jax.maths.proposals.warp import Warp, no_warp, normalise_marginals, restore_marginals
+from semis_jax.maths.trees import pick
 from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square, to_uniform
 
 # Above this, the samples are too few to fit bends and warps, and drawing through them is slow.
@@ -32,7 +33,7 @@ class Component(NamedTuple):
 
 class Mixture(NamedTuple):
     components: Component
-    count: Array
+    size: Array
 
 
 def plain_component(student: Student, tail: Tail) -> Component:
@@ -49,19 +50,6 @@ def first_mixture(dimension: int, capacity: int) -> Mixture:
     return Mixture(components, jnp.ones((), jnp.int32))
 
 
-def pick(stack: Any, index: Array | int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], stack)
-
-
-def put(stack: Any, index: Array, item: Any) -> Any:
-    """Replace one item. An index past the end changes nothing."""
-    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), stack, item)
-
-
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
-
-
 def log_density(mixture: Mixture, positions: Array) -> Array:
     def add(index: Array, total: Array) -> Array:
         component = pick(mixture.components, index)
@@ -70,7 +58,7 @@ def log_density(mixture: Mixture, positions: Array) -> Array:
         term = component.student.log_weight + log_jacobian + radial
         return jnp.logaddexp(total, jnp.where(jnp.isnan(term), -jnp.inf, term))
 
-    return jax.lax.fori_loop(0, mixture.count, add, jnp.full_like(positions[:, 0], -jnp.inf))
+    return jax.lax.fori_loop(0, mixture.size, add, jnp.full_like(positions[:, 0], -jnp.inf))
 
 
 def normals_per_draw(dimension: int) -> int:
@@ -80,9 +68,9 @@ def normals_per_draw(dimension: int) -> int:
 def draw(mixture: Mixture, normals: Array) -> Array:
     """Independent draws, each made from one row of `normals_per_draw` standard normals."""
     components, dimension = mixture.components, mixture.components.student.mean.shape[1]
-    used = jnp.arange(len(components.bent)) < mixture.count
+    used = jnp.arange(len(components.bent)) < mixture.size
     edges = jnp.cumsum(jnp.where(used, jnp.exp(components.student.log_weight), 0.0))
-    labels = jnp.minimum(jnp.sum(to_uniform(normals[:, -1:]) > edges, axis=1), mixture.count - 1)
+    labels = jnp.minimum(jnp.sum(to_uniform(normals[:, -1:]) > edges, axis=1), mixture.size - 1)
     tail = pick(components.tail, labels)
     radii = jnp.sqrt(tail.spread / chi_square(normals[:, dimension:-1], tail.freedom))
     values = radii[:, None] * normals[:, :dimension]
@@ -91,7 +79,7 @@ def draw(mixture: Mixture, normals: Array) -> Array:
         drawn = _from_sphere(pick(components, index), values)
         return jnp.where((labels == index)[:, None], drawn, positions)
 
-    return jax.lax.fori_loop(0, mixture.count, place, values)
+    return jax.lax.fori_loop(0, mixture.size, place, values)
 
 
 def _to_sphere(component: Component, positions: Array) -> tuple[Array, Array]:

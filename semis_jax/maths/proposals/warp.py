@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 # Dense near the centre, and reaching 18 deviations.
-KNOTS = 0.4 * np.sinh(np.linspace(-4.5, 4.5, 25))
+KNOTS = tuple((0.4 * np.sinh(np.linspace(-4.5, 4.5, 25))).tolist())
 # The points imagined in each bin, so that every bin has some mass.
 PSEUDO_COUNT = 0.1
 
@@ -37,7 +37,7 @@ def fit_warp(values: Array, weights: Array) -> Warp:
     """Fit to points whose weights sum to one. A coordinate that is near normal is only scaled."""
     dimension, bins = values.shape[1], len(KNOTS) + 1
     widths = 1.2533 * (weights @ jnp.abs(values))
-    places = jnp.sum((values / widths)[..., None] > KNOTS, axis=-1)
+    places = jnp.sum((values / widths)[..., None] > jnp.asarray(KNOTS), axis=-1)
     masses = jnp.zeros((dimension, bins)).at[jnp.arange(dimension), places].add(weights[:, None])
     grain = jnp.sum(weights**2)
     masses = (masses + PSEUDO_COUNT * grain) / (1 + bins * PSEUDO_COUNT * grain)
@@ -50,7 +50,7 @@ def fit_warp(values: Array, weights: Array) -> Warp:
     plain = gains < bins * grain
     return Warp(
         jnp.where(plain, jnp.sqrt(weights @ values**2), widths),
-        jnp.where(plain[:, None], KNOTS, images),
+        jnp.where(plain[:, None], jnp.asarray(KNOTS), images),
     )
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from semis_jax.maths.proposals.mixture import put
+from semis_jax.maths.trees import put
 from semis_jax.methods.adaptive.state import (
     DRAWS,
     FINE_ACCEPTANCE,

@@ -7,9 +7,9 @@ from jax.sharding import Mesh
 
 from semis_jax.maths.geometry import refit_geometry
 from semis_jax.maths.proposals.fitting import Pool, fit_mixture
-from semis_jax.maths.proposals.mixture import choose, pick
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.tempering import Point, score
+from semis_jax.maths.trees import choose, pick
 from semis_jax.methods.adaptive.course import proceed, round_phase
 from semis_jax.methods.adaptive.posterior import features, log_ratio
 from semis_jax.methods.adaptive.state import Phase, State

@@ -6,8 +6,8 @@ from jax import Array
 
 from semis_jax.maths import bridge
 from semis_jax.maths.pareto import HEAVY, pareto_k
-from semis_jax.maths.proposals.mixture import choose, pick
 from semis_jax.maths.reservoir import log_inflation, offer
+from semis_jax.maths.trees import choose, pick
 from semis_jax.maths.weights import effective_size
 from semis_jax.methods.adaptive.posterior import features
 from semis_jax.methods.adaptive.state import DRAWS, FINE_ACCEPTANCE, Checks, Harvest, Sample, State

@@ -8,8 +8,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from semis_jax.maths.geometry import Geometry, refit_geometry
-from semis_jax.maths.proposals.mixture import pick
 from semis_jax.maths.tempering import Point, TemperedWall, log_increments, next_wall, score
+from semis_jax.maths.trees import pick
 from semis_jax.maths.weights import normalise, systematic_resample
 from semis_jax.methods.adaptive.course import calls_left, level_phase, proceed, record
 from semis_jax.methods.adaptive.moves import Kernel, Setting, Walk, movement

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths import bridge
-from semis_jax.maths.proposals.mixture import choose
 from semis_jax.maths.reservoir import log_inflation
+from semis_jax.maths.trees import choose
 from semis_jax.maths.weights import effective_size, normalise
 from semis_jax.methods.adaptive.course import goals_met
 from semis_jax.methods.adaptive.ladder import log_posterior_weights

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from semis_jax.maths.proposals.mixture import pick
 from semis_jax.maths.tempering import Point
+from semis_jax.maths.trees import pick
 from semis_jax.methods.adaptive.state import State
 
 

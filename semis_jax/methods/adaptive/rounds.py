@@ -11,16 +11,9 @@ from jax.sharding import Mesh
 
 from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.proposals.clustering import Clusters, assign
-from semis_jax.maths.proposals.mixture import (
-    Mixture,
-    choose,
-    draw,
-    log_density,
-    normals_per_draw,
-    pick,
-    put,
-)
+from semis_jax.maths.proposals.mixture import Mixture, draw, log_density, normals_per_draw
 from semis_jax.maths.tempering import Point
+from semis_jax.maths.trees import choose, pick, put
 from semis_jax.maths.variates import normal_block, to_uniform
 from semis_jax.methods.adaptive.course import calls_left, proceed, record, round_phase
 from semis_jax.methods.adaptive.harvest import gather
@@ -130,16 +123,16 @@ def _move_by_component(
     if dimension > MOST_FRAMED_DIMENSIONS:
         return move(setting, walk)
     students = mixture.components.student
-    used = jnp.arange(len(students.mean))[:, None] < mixture.count
+    used = jnp.arange(len(students.mean))[:, None] < mixture.size
 
     def chances(chains: Point) -> Array:
-        membership = assign(Clusters(students, mixture.count), chains.position)
+        membership = assign(Clusters(students, mixture.size), chains.position)
         shares = jnp.exp(membership.log_terms - membership.log_density)
-        return 0.95 * shares + 0.05 * used / mixture.count
+        return 0.95 * shares + 0.05 * used / mixture.size
 
     before, lanes = chances(walk.chains), jnp.arange(count)
     below = jnp.tril(jnp.ones((len(used), len(used)))) @ before
-    labels = jnp.minimum(jnp.sum(below < uniforms[0], axis=0), mixture.count - 1)
+    labels = jnp.minimum(jnp.sum(below < uniforms[0], axis=0), mixture.size - 1)
     frames = pick(Geometry(students.mean, students.whiten, students.colour), labels)
     moved = move(setting._replace(geometry=frames), walk)
     kept = uniforms[1] * before[labels, lanes] <= chances(moved.chains)[labels, lanes]

@@ -9,11 +9,8 @@ from jax.sharding import Mesh
 
 from semis_jax.maths.lanes import map_chains
 from semis_jax.maths.peaks import climb
-from semis_jax.maths.proposals.mixture import (
-    Mixture,
-    pick,
-    put,
-)
+from semis_jax.maths.proposals.mixture import Mixture
+from semis_jax.maths.trees import pick, put
 from semis_jax.maths.variates import normal_block
 from semis_jax.methods.adaptive.course import calls_left, proceed, round_phase
 from semis_jax.methods.adaptive.state import Phase, State, take_keys
@@ -39,7 +36,7 @@ def search_peaks(model: Any, state: State, mesh: Mesh | None) -> State:
     before = state.status.tally
     state = state._replace(status=state.status._replace(tally=add_lanes(before, lanes)))
     survey = survey_peaks(model, state, mesh, peaks, heights, budget)
-    added, unplaced = survey.mixture.count > state.mixture.count, survey.unplaced
+    added, unplaced = survey.mixture.size > state.mixture.size, survey.unplaced
     course = state.course._replace(
         searches=state.course.searches + 1,
         search_calls=state.course.search_calls + survey.tally.calls - before.calls,
@@ -68,6 +65,6 @@ def _fresh_scouts(key: Array, mixture: Mixture, count: int) -> Array:
     index = jnp.arange(count)[:, None]
     away = jnp.where(index % 3 == 0, 0.0, 1.5 * index / count)
     spread = jnp.where(index % 3 == 0, 1.0, 0.05 + (index * 0.618034) % 1)
-    pairs = jnp.concatenate([index // 3, index // (3 * mixture.count)], axis=1) % mixture.count
+    pairs = jnp.concatenate([index // 3, index // (3 * mixture.size)], axis=1) % mixture.size
     mirrored = -jnp.clip(mixture.components.student.mean[pairs].mean(axis=1), -2.5, 2.5)
     return away * mirrored + spread * normal_block(key, mirrored.shape)

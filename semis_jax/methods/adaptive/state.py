@@ -139,7 +139,7 @@ def plan(dimension: int, min_ess: int, max_calls: int) -> Plan:
     # Each island needs a few samples for each dimension to fit its geometry.
     length = min(max(math.ceil(6 * dimension / chains), 4), 16)
     components = 48 if dimension <= 16 else 24 if dimension <= 64 else 8 if dimension <= 256 else 4
-    return Plan(chains, length, components, max(min(3 * min_ess, max_calls), chains * length))
+    return Plan(chains, length, components, max(3 * min_ess, chains * length))
 
 
 def initial_state(key: Array, dimension: int, goals: Goals, sizes: Plan) -> State:

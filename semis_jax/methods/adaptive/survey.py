@@ -9,9 +9,10 @@ from jax.sharding import Mesh
 
 from semis_jax.maths.lanes import map_chains
 from semis_jax.maths.peaks import laplace, probe_offsets
-from semis_jax.maths.proposals.mixture import Mixture, log_density, pick, plain_component, put
+from semis_jax.maths.proposals.mixture import Mixture, log_density, plain_component
 from semis_jax.maths.proposals.student import Student, unit_tail
 from semis_jax.maths.tempering import Point
+from semis_jax.maths.trees import pick, put
 from semis_jax.maths.weights import normalise
 from semis_jax.methods.adaptive.posterior import log_ratio, transplant
 from semis_jax.methods.adaptive.state import State
@@ -63,16 +64,16 @@ def survey_peaks(
 
         mixture, wanted = survey.mixture, (log_share > NEGLIGIBLE) & (excess > UNCOVERED)
         capacity = len(mixture.components.bent)
-        placed = wanted & (mixture.count < capacity)
+        placed = wanted & (mixture.size < capacity)
         student = student._replace(log_weight=jnp.clip(log_share, -4.0, -0.7))
         component = plain_component(student, unit_tail(8, dimension))
-        components = put(mixture.components, jnp.where(placed, mixture.count, capacity), component)
+        components = put(mixture.components, jnp.where(placed, mixture.size, capacity), component)
         # Chains that start on the peak fit its shape, and jump away if it holds little.
         share = jnp.where(placed & (log_share > MATERIAL), 1 / 32, 0.0)
         lost = wanted & ~placed & (excess > UNREACHABLE)
         return Survey(
-            Mixture(components, mixture.count + placed),
-            transplant(survey.chains, peaks[index], heights[index], share, mixture.count),
+            Mixture(components, mixture.size + placed),
+            transplant(survey.chains, peaks[index], heights[index], share, mixture.size),
             survey.waiting & ~same,
             survey.examined + 1,
             survey.unplaced + jnp.where(lost, jnp.exp(jnp.minimum(log_share, 0.0)), 0.0),
@@ -81,7 +82,7 @@ def survey_peaks(
 
     # No peak holds more than its likelihood, since the prior's whole mass is 1.
     possible = heights - state.ladder.wall.log_top - log_evidence > NEGLIGIBLE
-    waiting = possible & ((ratios > baseline + UNCOVERED) | (state.mixture.count > 1))
+    waiting = possible & ((ratios > baseline + UNCOVERED) | (state.mixture.size > 1))
     most = jnp.minimum(budget // (4 * dimension), MOST_PEAKS)
     survey = Survey(state.mixture, chains, waiting, jnp.int32(0), jnp.zeros(()), state.status.tally)
     survey = jax.lax.while_loop(
@@ -114,7 +115,7 @@ def _shape(
 
 def _reweighted(mixture: Mixture) -> Mixture:
     students = mixture.components.student
-    used = jnp.arange(len(students.log_weight)) < mixture.count
+    used = jnp.arange(len(students.log_weight)) < mixture.size
     log_weights = normalise(jnp.where(used, students.log_weight, -jnp.inf))
     components = mixture.components._replace(student=students._replace(log_weight=log_weights))
     return mixture._replace(components=components)
