@@ -26,7 +26,7 @@ OUTPUT = Path(__file__).resolve().parent / "output" / "structural"
 EDEFENSE = Path(__file__).resolve().parents[2] / "shared" / "data" / "edefense_18storey_modal.json"
 
 METHODS = {
-    "default": sj.SeMIS(max_calls=3_000_000),
+    "default": sj.SeMIS(max_calls=1_500_000),
     "paper": sj.SeMIS.paper(num_samples=500),
     "SuS": sj.SuS(num_samples=500),
     "aBUS": sj.ABUS(num_samples=4000),
@@ -157,7 +157,7 @@ def report_baselines() -> None:
 
 STUDIES = {
     "full": lambda: report_patterns(SEEDS),
-    "partial": lambda: report_patterns(SEEDS, partial=True),
+    "partial": lambda: report_patterns(range(1), partial=True),
     "evidence": lambda: report_evidence("default", "frame", 5),
     "edefense": report_edefense,
     "baselines": report_baselines,

@@ -202,8 +202,7 @@ def test_a_mode_counted_twice_is_reported():
 
 def test_updates_of_different_models_are_not_compared(reference):
     other = structural.shear_building([5e6, 3e6], [1e3, 1e3])
-    key = jax.random.key(5)
-    current = structural.update_structure(key, other, reference.modes, METHOD, fixed_masses=True)
+    current = structural.update_structure(5, other, reference.modes, METHOD, fixed_masses=True)
     with pytest.raises(ValueError, match="same nominal model"):
         structural.assess_damage(reference, current)
 

@@ -123,7 +123,7 @@ def updating_model(
 
 
 def update_structure(
-    key: Array,
+    key: Array | int,
     structure: Structure,
     modes: Modes,
     method: Any = None,
@@ -136,7 +136,7 @@ def update_structure(
 ) -> Update:
     """Run `method` (by default `SeMIS()`) on `updating_model`, and judge what it determined.
 
-    `run_options`, such as `progress` and `checkpoint`, go to `run`.
+    `key` may be an integer seed. `run_options`, such as `progress` and `checkpoint`, go to `run`.
     """
     model = updating_model(
         structure,
@@ -146,6 +146,8 @@ def update_structure(
         stiffness_prior=stiffness_prior,
         mass_prior=mass_prior,
     )
+    if isinstance(key, int | np.integer):
+        key = jax.random.key(key)
     run_key, draw_key, prior_key = jax.random.split(key, 3)
     result = sj.run(run_key, model, sj.SeMIS() if method is None else method, **run_options)
     draws = jax.tree.map(np.asarray, result.posterior(draw_key, _DRAWS))
