@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def _as_array(leaf: Any, tracing: Tracing) -> Any:
 
 class Arguments(Node):
     _children = ("arrays",)
-    _static: Any = ("structure", "others", "tracing")
+    _static: ClassVar[tuple[str, ...]] = ("structure", "others", "tracing")
     _live = False
 
     def __init__(self, args: Any, tracing: Tracing = Tracing.NUMBERS) -> None:

@@ -65,6 +65,7 @@ class Transform(Prior):
     """
 
     _static = ("fn", "shape")
+    fn: Fixed
 
     def __init__(self, fn: Callable[[Array], Any], dim: int) -> None:
         owner = type(self).__name__

@@ -61,11 +61,11 @@ class Drawing:
                 value = transform(value)
             return value
         _refuse_unusable(name, distribution)
-        value = self._exact(distribution, shape)
-        if value is None:
-            value, log_ratio = self._guessed(name, distribution, shape)
-            self.log_correction += jnp.sum(log_ratio)
-            self.is_exact = False
+        if (exact := self._exact(distribution, shape)) is not None:
+            return exact
+        value, log_ratio = self._guessed(name, distribution, shape)
+        self.log_correction += jnp.sum(log_ratio)
+        self.is_exact = False
         return value
 
     def _take(self, shape: tuple[int, ...], accurate: float | None = None) -> Array:

@@ -1,6 +1,7 @@
 """Continuous univariate scipy.stats distributions as priors that run in a compiled program."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -48,7 +49,9 @@ class Tabulated(Prior):
         self.shape = np.broadcast_shapes(which.shape, np.shape(loc), np.shape(scale))
         self.which = np.broadcast_to(which, self.shape).astype(np.int32)
         low, high, median, spread = np.moveaxis(np.array(axes)[self.which], -1, 0)
-        self.axis = Axis(*(loc + scale * x for x in (low, high, median)), scale * spread)
+        self.axis = Axis(
+            loc + scale * low, loc + scale * high, loc + scale * median, scale * spread
+        )
 
     def transform(self, normals: Array) -> Array:
         tables = jax.lax.stop_gradient(working(self.tables))
@@ -178,6 +181,7 @@ def from_scipy(name: str, distribution: Any) -> Prior:
             raise TypeError(f"{subject} must be frozen: call it with its parameters.")
         distribution = distribution()
     classes = {cls.__name__ for cls in type(family).__mro__}
+    convert: Callable[[Any], Prior]
     if isinstance(family, stats.rv_continuous):
         convert = _from_frozen
     elif classes & {"ContinuousDistribution", "Mixture"}:

@@ -59,6 +59,8 @@ def plot_corner(
     figure.set_layout_engine("none")
     for axes in figure.axes:
         axes.tick_params(labelsize=8)
+        for line in axes.lines:  # those of `truths`
+            line.set(linewidth=0.9, markersize=3.5)
         # A fixed distance in inches, which clears the turned tick labels.
         axes.xaxis.set_label_coords(0.5, -0.55 * len(names) / (side - 0.95))
         axes.yaxis.set_label_coords(-0.55 * len(names) / (side - 0.95), 0.5)
@@ -172,7 +174,6 @@ def _running(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _against_calls(axes: Any, result: Result, label: str) -> None:
     axes.set(xlabel="likelihood calls", ylabel=label, xlim=(0, 1.05 * result.num_calls))
     axes.locator_params(axis="x", nbins=5)
-    axes.ticklabel_format(axis="y", useOffset=False)
     axes.xaxis.set_major_formatter(require("matplotlib.ticker", "plot").EngFormatter(sep=""))
 
 
@@ -182,11 +183,12 @@ def _estimates(axes: Any, result: Result) -> None:
     axes.errorbar(calls, values, errors, fmt="o-", color=INK, ms=3, lw=1, elinewidth=0.8)
     axes.plot(calls[-1], values[-1], "o", color=ACCENT, ms=4, zorder=3)
     # The first levels may be thousands of nats low, which would hide the rest.
-    gaps = np.abs(values - result.log_evidence)
-    near = gaps < max(5.0, 5 * np.nan_to_num(result.log_evidence_error))
-    reach = np.max((gaps + np.nan_to_num(errors))[near], initial=0.0)
-    if reach > 0:
-        axes.set_ylim(result.log_evidence - 1.15 * reach, result.log_evidence + 1.15 * reach)
+    errors = np.nan_to_num(errors, posinf=0.0)
+    near = np.abs(values - result.log_evidence) < max(5.0, 5 * errors[-1])
+    ends = np.concatenate([(values - errors)[near], (values + errors)[near]])
+    if near.any() and (margin := 0.1 * np.ptp(ends)) > 0:
+        axes.set_ylim(ends.min() - margin, ends.max() + margin)
+    axes.ticklabel_format(axis="y", useOffset=False)
     _against_calls(axes, result, "ln Z")
 
 
@@ -198,7 +200,8 @@ def _errors(axes: Any, result: Result) -> None:
         return
     axes.plot(calls, errors, "o-", color=INK, ms=3, lw=1)
     axes.plot(calls[-1], errors[-1], "o", color=ACCENT, ms=4)
-    axes.set_ylim(bottom=0)
+    if np.nanmin(errors) > 0:
+        axes.set_yscale("log")
     _against_calls(axes, result, "error of ln Z")
 
 
@@ -227,7 +230,9 @@ def plot_comparison(comparison: Comparison) -> "Figure":
     ]
     factors.set_yticks(places, labels)
     factors.set(xlabel="ln Bayes factor against the best", ylim=(len(rows) - 0.5, -0.7))
-    factors.margins(x=0.2)
+    factors.margins(x=0.24)
+    factors.set_xlim(right=factors.dataLim.x1 + 0.18 * factors.dataLim.width or 1.0)
+    figure.get_layout_engine().set(wspace=0.06)
     shares.set(xlabel="posterior probability", xlim=(0, 1.15), xticks=(0, 0.25, 0.5, 0.75, 1))
     for axes in (factors, shares):
         tidy(axes)
