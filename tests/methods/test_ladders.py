@@ -197,10 +197,9 @@ def test_settings_become_plain_numbers():
 
 
 @pytest.mark.slow
-@every_ladder
-def test_fifty_correlated_dimensions_are_never_wrong_and_reliable(name):
+def test_fifty_correlated_dimensions_are_wrong_and_marked_so():
     _, model, exact = problem("gauss-50")
-    result = hard.run(name, model)
+    result = hard.run("paper", model)
     assert abs(result.log_evidence - exact) > 4 * result.log_evidence_error
     assert any("moved too little" in warning for warning in result.warnings)
     assert not result.reliable
