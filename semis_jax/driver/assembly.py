@@ -9,7 +9,7 @@ import numpy as np
 from semis_jax.driver.job import Job
 from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Finished, lane
-from semis_jax.methods.contract import Levels, Status
+from semis_jax.methods.contract import Status
 from semis_jax.methods.flags import HARMLESS, WARNINGS, Flag
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT
 from semis_jax.modelling.model import Model
@@ -63,6 +63,7 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
     reliable = not flags & ~HARMLESS
     if reliable and not np.isfinite([status.log_evidence, status.log_evidence_error]).all():
         warnings, reliable = [*warnings, NO_ESTIMATE], False
+    columns = outcome.levels._asdict().items()
     return Result(
         log_evidence=float(status.log_evidence),
         log_evidence_error=float(status.log_evidence_error),
@@ -80,7 +81,9 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
         log_likelihoods=outcome.log_likelihoods,
         positions=outcome.positions,
         periods=job.model.periods,
-        levels=np.rec.fromarrays(list(outcome.levels), names=Levels._fields),
+        levels=np.rec.fromarrays(
+            outcome.levels, [(name, column.dtype) for name, column in columns]
+        ),
         method=type(job.method).__name__,
         settings=settings_of(job.method),
         keys=job.words[[run]],

@@ -101,7 +101,7 @@ class Checkpoint:
         """A failure, such as a full disk, is noted in `error` and the run goes on."""
         began = time.monotonic()
         arrays = self._probes | _by_name(fetch(position.state, self.job.mesh))
-        header = self._identity | {"width": position.width, "results": []}
+        header: dict[str, Any] = self._identity | {"width": position.width, "results": []}
         for index, result in enumerate(position.results):
             entry, members = result_file.encode(result, f"results/{index}/")
             header["results"].append(entry)

@@ -63,8 +63,8 @@ def difference(stored: dict[str, Any], current: dict[str, Any], job: Job) -> str
 
 def choose_probes(outcome: Outcome) -> np.ndarray:
     """A few of the run's points, from the heaviest down; prior draws while it has none."""
-    log_weights = outcome.log_weights.reshape(-1)
-    positions = outcome.positions.reshape(len(log_weights), -1)
+    log_weights = np.ravel(outcome.log_weights)
+    positions = np.reshape(np.asarray(outcome.positions), (len(log_weights), -1))
     kept = np.flatnonzero(log_weights > -np.inf)
     if len(kept) == 0:
         shape = (_PROBES, positions.shape[1])

@@ -57,7 +57,7 @@ def _words(key: Any) -> Any:
             if seeds.dtype == key.dtype:
                 return jnp.vectorize(_seed_words, signature="()->(n)")(seeds)
             # Without 64-bit integers in JAX, large seeds would lose their upper half.
-            return np.array([_words(seed) for seed in key.flat]).reshape(*key.shape, 2)
+            return np.array([_words(seed) for seed in np.ravel(key)]).reshape(*key.shape, 2)
     raise TypeError(
         f"The key must be a JAX key, such as jax.random.key(0), or an integer seed, not {key!r}."
     )

@@ -27,7 +27,7 @@ class Footprint(NamedTuple):
     result: int
 
 
-def footprint(method: Method, dimension: int) -> Footprint:
+def footprint(method: Any, dimension: int) -> Footprint:
     return _footprint(method, dimension, jax.dtypes.canonicalize_dtype(float))
 
 

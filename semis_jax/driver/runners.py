@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 from semis_jax.driver import programs
 from semis_jax.driver.compilation import Call, compile_together
 from semis_jax.driver.devices import fetch, place
-from semis_jax.methods.contract import DONE, Method, Outcome, Status
+from semis_jax.methods.contract import DONE, Method, Status
 from semis_jax.modelling.model import Model
 
 
 class Finished(NamedTuple):
     """A run's outcome and its samples, as NumPy arrays."""
 
-    outcome: Outcome
+    outcome: Any  # an `Outcome`
     samples: Any
 
 

@@ -116,4 +116,4 @@ def _tangent_of(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-_tangent_of.defjvp(lambda values, tangents: (_tangent_of(*values), *tangents))
+_tangent_of.defjvp(lambda values, tangents: (_tangent_of(values[0]), tangents[0]))

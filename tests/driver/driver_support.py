@@ -192,8 +192,23 @@ def after_each_step(action):
         yield
 
 
+@contextlib.contextmanager
+def hearing_ctrl_c():
+    """A shell's background job ignores Ctrl-C, and the tests may be one."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+@contextlib.contextmanager
 def interrupt_after(steps, number=signal.SIGINT):
-    return after_each_step(lambda step: step == steps and signal.raise_signal(number))
+    with (
+        hearing_ctrl_c(),
+        after_each_step(lambda step: step == steps and signal.raise_signal(number)),
+    ):
+        yield
 
 
 @contextlib.contextmanager

@@ -4,13 +4,12 @@
 two processes with two devices each.
 """
 
-import contextlib
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
-from driver_support import PriorSampling, data, interrupt_after, make_model, stack
+from driver_support import PriorSampling, data, hearing_ctrl_c, interrupt_after, make_model, stack
 
 import semis_jax as sj
 
@@ -45,7 +44,7 @@ def in_two_processes(folder, port, index):
     for name, save in [("run", save_run), ("study", save_study)]:
         options["checkpoint"] = folder / f"{name}.checkpoint"
         # Ctrl-C in process 1 alone must save and stop both.
-        interrupt = interrupt_after(3) if index == 1 else contextlib.nullcontext()
+        interrupt = interrupt_after(3) if index == 1 else hearing_ctrl_c()
         try:
             with interrupt:
                 save(folder / "not-interrupted", PriorSampling(), **options)

@@ -30,9 +30,6 @@ if __name__ == "__main__":
     model = sj.Model(log_likelihood, {"line": line, "phase": sj.Periodic(0.0, 2 * jnp.pi)})
     result = sj.run(0, model, sj.SeMIS.paper(num_samples=50))
     result.save(DATA / f"result-{VERSIONS['result']}.npz")
-    print(
-        result.summary(), result.log_evidence, result.log_evidence_error, result.samples["phase"][0]
-    )
     path = DATA / f"checkpoint-{VERSIONS['checkpoint']}.npz"
     path.unlink(missing_ok=True)
     with contextlib.suppress(KeyboardInterrupt), interrupt_after(1):

@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import signal
 import threading
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -15,6 +17,8 @@ from driver_support import (
     assert_same,
     data,
     disk_full_after,
+    exact_log_evidence,
+    hearing_ctrl_c,
     interrupt_after,
     log_likelihood,
     make_model,
@@ -53,10 +57,10 @@ def test_the_first_step_is_saved_and_the_file_outlives_the_run(path):
 
 @pytest.mark.parametrize("steps", [1, 5])
 def test_ctrl_c_saves_and_the_resumed_run_has_the_same_bits(path, steps):
-    handler = signal.getsignal(signal.SIGINT)
+    handler = signal.getsignal(signal.SIGTERM)
     with interrupt_after(steps), pytest.raises(KeyboardInterrupt):
         sj.run(0, make_model(), METHOD, checkpoint=path)
-    assert signal.getsignal(signal.SIGINT) is handler
+    assert signal.getsignal(signal.SIGTERM) is handler
     assert calls_in(path) == 250 * (steps + 1) // 2
     assert_same(sj.run(0, make_model(), METHOD, checkpoint=path), sj.run(0, make_model(), METHOD))
 
@@ -75,7 +79,7 @@ def test_a_handler_of_the_users_is_called_after_the_save_and_may_let_the_run_go_
 def test_a_signal_acts_at_once_if_it_is_the_second_or_nothing_is_unsaved():
     for holding, before in [(True, 1), (False, 0)]:
         reached = []
-        with pytest.raises(KeyboardInterrupt), Interrupts() as interrupts:
+        with hearing_ctrl_c(), pytest.raises(KeyboardInterrupt), Interrupts() as interrupts:
             interrupts.holding = holding
             for _ in range(3):
                 signal.raise_signal(signal.SIGINT)
@@ -185,6 +189,15 @@ def test_a_state_of_another_layout_is_refused(path):
         np.savez(file, **members)
     with pytest.raises(ValueError, match="this version of semis_jax can't continue"):
         sj.run(0, make_model(), METHOD, checkpoint=path)
+
+
+def test_the_committed_checkpoint_of_version_1_resumes(path):
+    shutil.copy(Path(__file__).with_name("data") / "checkpoint-1.npz", path)
+    steps = []
+    with after_each_step(steps.append):
+        result = sj.run(0, make_model(), PriorSampling(num_samples=40), checkpoint=path)
+    assert len(steps) == 2 * len(result.levels) - 1  # the file holds the first
+    assert abs(result.log_evidence - exact_log_evidence()) < 4 * result.log_evidence_error
 
 
 def test_a_failed_run_leaves_its_last_good_state(path):

@@ -5,6 +5,7 @@ import dataclasses
 import io
 import os
 import zipfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -156,3 +157,14 @@ def test_saving_follows_links_keeps_permissions_and_replaces_only_files(tmp_path
     for path, cause in [(pipe, "regular file"), (tmp_path, "folder"), (pipe / "x", "no folder")]:
         with pytest.raises(OSError, match=cause):
             RESULT.save(path)
+
+
+def test_the_committed_file_of_version_1_opens_for_good():
+    result = sj.load(Path(__file__).with_name("data") / "result-1.npz")
+    assert (result.log_evidence, result.num_calls) == (-0.9702901536691525, 104)
+    assert result.log_evidence_error == 0.14528757687287072 and result.reliable
+    assert (result.method, result.settings["num_samples"]) == ("PaperSeMIS", 50)
+    assert result.samples["phase"][0] == 0.13988869281702102
+    assert type(result.samples["line"]) is tuple and result.samples["line"][1].shape[1] == 2
+    assert result.periods["phase"] == (0, 2 * np.pi) and result.levels.calls.sum() == 104
+    assert result.posterior(0, 7)["line"][0].shape == (7,) and "line.1[1]" in result.summary()
