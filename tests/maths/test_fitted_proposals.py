@@ -72,8 +72,8 @@ def test_the_fit_finds_the_shape_and_integrates_its_target(target, counts, featu
     points, density = target(random)
     normals = random.normal(size=(DRAWS, normals_per_draw(3)))
     mixture, drawn, log_proposal = fit_and_draw(points, density(points), normals)
-    assert int(mixture.count) in counts
-    assert feature is None or getattr(mixture.components, feature)[: mixture.count].all()
+    assert int(mixture.size) in counts
+    assert feature is None or getattr(mixture.components, feature)[: mixture.size].all()
     weights = np.exp(density(np.asarray(drawn)) - np.asarray(log_proposal))
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(DRAWS)
     assert weights.std() < 1
