@@ -12,6 +12,7 @@ are kept, one for each chain, and their spread between chains gives the error.
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -54,6 +55,7 @@ def self_consistent(log_ratios: Array) -> Array:
 
 def add_samples(sums: Sums, log_ratios: Array, features: Array) -> Sums:
     """Add samples laid out as [repeat, the state and then the draws, chain]."""
+    chex.assert_shape(features, (*log_ratios.shape, len(sums.second_moments)))
     weights = jnp.exp(log_balance_weights(log_ratios))
     spare = jax.nn.sigmoid(jnp.log(log_ratios.shape[1] - 1.0) - log_ratios[:, 0])
     features = jnp.where(weights[..., None] > 0, features, 0.0)

@@ -23,11 +23,10 @@ class Flag(enum.IntFlag):
     PRECISION = enum.auto()
     FEW_SEEDS = enum.auto()
     SHRINK_LIMIT = enum.auto()
-    ROUND_LIMIT = enum.auto()
 
 
 # These leave the stated error true. Every other flag makes a result unreliable.
-HARMLESS = Flag.CALL_LIMIT | Flag.SHRINK_LIMIT | Flag.ROUND_LIMIT
+HARMLESS = Flag.CALL_LIMIT | Flag.SHRINK_LIMIT
 
 _MORE = "Raise max_calls with SeMIS(), or num_samples with another method"
 
@@ -78,10 +77,6 @@ WARNINGS = {
     Flag.SHRINK_LIMIT: (
         "A few slices reached the limit on shrinking, and those chains stayed in place for a "
         "step. If the posterior is very narrow, use float64."
-    ),
-    Flag.ROUND_LIMIT: (
-        "The run reached its limit on rounds before target_error and min_ess. "
-        "Merge several runs for a smaller error."
     ),
 }
 
