@@ -35,7 +35,7 @@ def conditional_chains(
     The positions then follow the soft wall at `threshold`, which is ln cap.
     """
     count = positions.shape[0]
-    affordable = max_calls - tally.calls >= count * length
+    affordable = jnp.asarray(max_calls - tally.calls >= count * length)
     # All the randomness is one flat block: each call of Threefry costs half a second to compile.
     noise = jax.random.normal(key, (count + length * count * (model.dimension + 1),))
     log_slack = jnp.minimum(log_likelihoods - threshold, 0.0) + log_ndtr(noise[:count])
@@ -45,7 +45,7 @@ def conditional_chains(
     def attempt(proposal: Array) -> tuple[Array, Tally]:
         return evaluate(model, proposal[1:], empty_tally(model.dimension), affordable)
 
-    def step(carry: Any, noise: Array) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: Any, noise: Array) -> tuple[Any, Any]:
         points, values, spread, tally = carry
         proposals = jnp.sqrt(1 - spread**2) * points + spread * noise
         proposed, lanes = map_chains(attempt, mesh, proposals)

@@ -13,12 +13,12 @@ from semis_jax.maths.walls import Wall, log_wall
 
 
 class Proposals(NamedTuple):
-    """Densities prior × wall / normaliser, a row each. Only the first `count` rows are read."""
+    """Densities prior × wall / normaliser, a row each. Only the first `used` rows are read."""
 
     walls: Wall
     log_normalisers: Array
     log_sizes: Array  # ln of the number of samples drawn from each
-    count: Array
+    used: Array
 
     def wall(self, index: Array) -> Wall:
         return Wall(self.walls.threshold[index], self.walls.power[index])
@@ -35,7 +35,7 @@ def log_mixture(proposals: Proposals, log_likelihoods: Array) -> Array:
     def add(index: Array, total: Array) -> Array:
         return jnp.logaddexp(total, proposals.log_term(index, log_likelihoods))
 
-    return jax.lax.fori_loop(0, proposals.count, add, jnp.full_like(log_likelihoods, -jnp.inf))
+    return jax.lax.fori_loop(0, proposals.used, add, jnp.full_like(log_likelihoods, -jnp.inf))
 
 
 def balance_weights(proposals: Proposals, log_likelihoods: Array, offset: Array) -> Array:
@@ -57,7 +57,7 @@ def balance_shares(
         return shares.at[index].set(jax.nn.logsumexp(parts))
 
     empty = jnp.full_like(proposals.log_normalisers, -jnp.inf)
-    return jax.lax.fori_loop(0, proposals.count, fill, empty)
+    return jax.lax.fori_loop(0, proposals.used, fill, empty)
 
 
 def plain_weights(
@@ -76,7 +76,7 @@ def slab_weights(
 ) -> Array:
     """Eq. 10: a hard level answers for the likelihood between its threshold and the next."""
     thresholds = proposals.walls.threshold
-    ceiling = jnp.where(level + 1 < proposals.count, thresholds[level + 1], jnp.inf)
+    ceiling = jnp.where(level + 1 < proposals.used, thresholds[level + 1], jnp.inf)
     height = jnp.minimum(log_likelihoods, ceiling)
     slab = height - offset + jnp.log(-jnp.expm1(thresholds[level] - height))
     scale = proposals.log_normalisers[level] - proposals.log_sizes[level]

@@ -71,4 +71,4 @@ def _move(
 def _weigh(proposals: Proposals, level: Array, log_likelihoods: Array, offset: Array) -> Array:
     """The last level alone counts. Once h is 0 its weights are equal, and ln Z = ℓ + Σ ln p."""
     log_weights = plain_weights(proposals, level, log_likelihoods, offset)
-    return jnp.where(level == proposals.count - 1, log_weights, -jnp.inf)
+    return jnp.where(level == proposals.used - 1, log_weights, -jnp.inf)

@@ -106,7 +106,7 @@ def sum_weights(rules: Rules, state: State) -> Sums:
 
     empty = jnp.full(recorded.shape[:2], -jnp.inf, recorded.dtype)
     by_chain, by_normaliser, squares = jax.lax.fori_loop(
-        0, proposals.count, add, (empty, empty[:, 0], empty[0, 0])
+        0, proposals.used, add, (empty, empty[:, 0], empty[0, 0])
     )
     total = jax.nn.logsumexp(by_normaliser)
     return Sums(
