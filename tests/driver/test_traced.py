@@ -83,7 +83,7 @@ def test_an_exception_in_a_numpy_likelihood_reaches_the_caller():
 
 
 @pytest.mark.slow
-def test_the_default_methods_gradient_is_within_5_percent_and_leads_optax_to_the_best_scales():
+def test_the_default_method_traces_and_its_gradient_leads_optax_to_the_best_scales():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(30, 4))
     y = x @ generator.normal(0, 2.0, 4) + generator.normal(0, 0.5, 30)
@@ -101,14 +101,22 @@ def test_the_default_methods_gradient_is_within_5_percent_and_leads_optax_to_the
             y, np.zeros(30), scale**2 * x @ x.T + noise**2 * np.eye(30)
         )
 
-    gradient, exact_gradient = jax.jit(jax.grad(estimate)), jax.jit(jax.grad(exact))
+    # One program serves every check: the whole default method under jit, vmap and grad.
+    both = jax.jit(jax.vmap(jax.value_and_grad(estimate), in_axes=(None, 0)))
+    exact_gradient = jax.jit(jax.grad(exact))
     start = jnp.log(jnp.array([0.5, 1.5]))
-    np.testing.assert_allclose(gradient(start, 0), exact_gradient(start), rtol=0.05)
+    values, gradients = both(start, jnp.arange(2))
+    assert values[0] != values[1]
+    np.testing.assert_allclose(values, exact(start), atol=4 * sj.SeMIS().target_error)
+    np.testing.assert_allclose(gradients, np.tile(exact_gradient(start), (2, 1)), rtol=0.05)
 
     best = optimize.minimize(lambda point: -exact(point), start, jac=lambda p: -exact_gradient(p)).x
     optimiser = optax.chain(optax.clip(10.0), optax.sgd(0.03))
-    point, state = start, optimiser.init(start)
-    for seed in range(1, 26):
-        updates, state = optimiser.update(-gradient(point, seed), state)
+    point, state, path = start, optimiser.init(start), []
+    for seeds in np.arange(2, 62).reshape(-1, 2):
+        updates, state = optimiser.update(-both(point, seeds)[1].mean(axis=0), state)
         point = optax.apply_updates(point, updates)
-    np.testing.assert_allclose(np.exp(point), np.exp(best), rtol=0.05)
+        path.append(point)
+    # There, a run's gradient in the log scale has an error of 0.7 and a slope of 8, so the mean
+    # of 30 runs finds the best to 0.016.
+    np.testing.assert_allclose(np.mean(path[15:], axis=0), best, atol=4 * 0.016)
