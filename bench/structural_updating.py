@@ -126,22 +126,33 @@ def report_evidence(method: str, model_error: str, repeats: int) -> None:
         )
 
 
-def edefense_problem() -> tuple[structural.Structure, structural.Modes]:
-    """The 18-storey test frame and its three published modes, which have no covariance."""
+def edefense_update(method=None) -> structural.Update:
+    """The 18-storey test frame, updated on its three published modes.
+
+    They come with no covariance. The upper storeys are stiffer than the default prior allows.
+    """
     data = json.loads(EDEFENSE.read_text())
     building = structural.shear_building(
         data["nominal_storey_stiffness_kN_per_m"],
         np.array(data["floor_weight_kN"]) / 9.80665,
         data["measured_floors"],
     )
-    return building, structural.Modes(data["frequency_hz"], data["mode_shapes"])
+    return structural.update_structure(
+        jax.random.key(0),
+        building,
+        structural.Modes(data["frequency_hz"], data["mode_shapes"]),
+        method,
+        model_error=structural.ModelError(0.003, 0.03),
+        stiffness_prior=sj.LogNormal(0.0, 0.5, shape=(18,)),
+        fixed_masses=True,
+    )
 
 
 def report_edefense() -> None:
     if not EDEFENSE.exists():
         print(f"skipped: {EDEFENSE} is absent")
         return
-    update = structural.update_structure(jax.random.key(0), *edefense_problem(), fixed_masses=True)
+    update = edefense_update()
     print(update.summary())
     print("nominal frequencies:", update.nominal_frequencies, "calls:", update.result.num_calls)
 
@@ -162,8 +173,10 @@ STUDIES = {
     "edefense": report_edefense,
     "baselines": report_baselines,
     "general": lambda: report_patterns(range(1), model_error="general"),
-    "evidence-eq26": lambda: report_evidence("default", "none", 3),
-    "partial-eq26": lambda: report_damage([Case(2, partial=True, model_error="none")]),
+    "evidence-eq26": lambda: report_evidence("default", "none", 2),
+    "partial-eq26": lambda: report_damage(
+        [Case(2, method="paper", partial=True, model_error="none")]
+    ),
 }
 
 

@@ -8,7 +8,7 @@ import scipy.special
 import scipy.stats
 
 import semis_jax as sj
-from bench.structural_updating import EDEFENSE, edefense_problem
+from bench.structural_updating import EDEFENSE, edefense_update
 from semis_jax.applications import structural
 from semis_jax.applications.structural import ModelError, Modes, Structure
 from semis_jax.applications.structural.diagnosis import doubt_about
@@ -210,8 +210,6 @@ def test_updates_of_different_models_are_not_compared(reference):
 @pytest.mark.slow
 @pytest.mark.skipif(not EDEFENSE.exists(), reason=f"the measured modes aren't at {EDEFENSE}")
 def test_the_18_storey_frame_matches_its_measured_frequencies():
-    building, modes = edefense_problem()
-    key = jax.random.key(0)
-    result = structural.update_structure(key, building, modes, METHOD, fixed_masses=True)
-    assert np.abs(result.nominal_frequencies / modes.frequencies - 1).max() > 0.01
-    np.testing.assert_allclose(result.frequencies, modes.frequencies, rtol=0.01)
+    result = edefense_update(sj.SeMIS.paper(num_samples=500))
+    assert np.abs(result.nominal_frequencies / result.modes.frequencies - 1).max() > 0.1
+    np.testing.assert_allclose(result.frequencies, result.modes.frequencies, rtol=0.01)
