@@ -61,6 +61,15 @@ def test_a_starved_run_keeps_its_budget_and_is_right_or_says_so(name):
 
 
 @slow
+def test_too_few_chains_for_the_modes_is_right_or_says_so():
+    problem = unseen_problems.labels()
+    for seed in range(10):
+        result = run(problem, seed, max_calls=20_000)
+        miss = abs(result.log_evidence - problem.log_evidence)
+        assert miss < 4 * result.log_evidence_error or not result.reliable
+
+
+@slow
 def test_an_unreachable_target_is_a_warning_but_still_reliable():
     problem = unseen_problems.needle()
     result = run(problem, target_error=1e-5, max_calls=400_000)

@@ -9,9 +9,12 @@ from semis_jax.maths.trees import choose
 from semis_jax.maths.weights import effective_size, normalise
 from semis_jax.methods.adaptive.course import goals_met
 from semis_jax.methods.adaptive.ladder import log_posterior_weights
-from semis_jax.methods.adaptive.state import State
+from semis_jax.methods.adaptive.state import CPU_CHAINS, State
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.flags import Flag, flag_if
+
+# Where the budget has cut the chains to fewer than this a component, the ladder loses modes.
+CHAINS_A_MODE = 12
 
 
 def finish(state: State) -> Outcome:
@@ -72,13 +75,15 @@ def _verdict(state: State) -> Array:
     short = (status.log_evidence_error > state.goals.target_error) | (
         checks.ess < state.goals.min_ess
     )
+    chains = len(state.origin)
+    crowded = (chains < CPU_CHAINS) & (state.mixture.size * CHAINS_A_MODE > chains)
     open_share = jnp.where(state.tuning.use_gradient, 0.0, state.tuning.open_share)
     found = (
         flag_if(Flag.CALL_LIMIT, short & ~goals_met(state) & (status.flags == 0))
         | flag_if(Flag.STUCK, checks.remembers)
         | flag_if(Flag.HEAVY_TAIL, checks.heavy_tail)
         | flag_if(Flag.DISAGREEMENT, checks.drifts | lost_mass)
-        | flag_if(Flag.MISSED_PEAK, checks.stray | (state.course.unplaced > 0.02))
+        | flag_if(Flag.MISSED_PEAK, checks.stray | crowded | (state.course.unplaced > 0.02))
         | flag_if(Flag.OPEN_SLICE, open_share > 0.05)
         | flag_if(Flag.SHRINK_LIMIT, (open_share > 0) & (open_share <= 0.05))
     )

@@ -16,6 +16,7 @@ from semis_jax.maths.tempering import Point, TemperedWall
 from semis_jax.methods.contract import Levels, Status, empty_levels, initial_status
 
 MAX_LEVELS = 1000
+CPU_CHAINS, ACCELERATOR_CHAINS = 512, 4096
 # Draws from the proposal for each kept state of a chain.
 DRAWS = 4
 # How often jumps are accepted to a proposal that is not worth fitting again, and to one so close
@@ -132,7 +133,7 @@ class Plan(NamedTuple):
 
 def plan(dimension: int, min_ess: int, max_calls: int) -> Plan:
     """As many chains as suit the device, and as the budget can take through every stage."""
-    width = 512 if jax.default_backend() == "cpu" else 4096
+    width = CPU_CHAINS if jax.default_backend() == "cpu" else ACCELERATOR_CHAINS
     levels = 5 * math.sqrt(dimension) + 4
     calls_for_each_state = 2.5 * levels + 7 * (DRAWS + 3)
     chains = min(max(int(max_calls / (4 * calls_for_each_state)) // 16 * 16, 16), width)
