@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import semis_jax as sj
-from semis_jax.applications.problems import problem
+from semis_jax.applications.problems import loggamma_log_likelihood, problem
 from semis_jax.driver import programs
 from semis_jax.methods.ladder import SliceMove
 
@@ -203,3 +203,12 @@ def test_fifty_correlated_dimensions_are_wrong_and_marked_so():
     assert abs(result.log_evidence - exact) > 4 * result.log_evidence_error
     assert any("moved too little" in warning for warning in result.warnings)
     assert not result.reliable
+
+
+def test_the_index_that_table_1_puts_in_both_groups_is_log_gamma():
+    """Z is the same either way, so no evidence shows it."""
+    modes = np.full(20, 10.0)
+    points = [modes, *(modes + 2 * np.eye(20)[[10, 11]])]
+    at_modes, eleventh, twelfth = map(jax.jit(loggamma_log_likelihood), points)
+    assert eleventh - at_modes == pytest.approx(3 - math.exp(2))
+    assert twelfth - at_modes == pytest.approx(-2)
