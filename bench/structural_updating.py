@@ -152,7 +152,7 @@ def report_edefense() -> None:
     if not EDEFENSE.exists():
         print(f"skipped: {EDEFENSE} is absent")
         return
-    update = edefense_update()
+    update = edefense_update(METHODS["paper"])
     print(update.summary())
     print("nominal frequencies:", update.nominal_frequencies, "calls:", update.result.num_calls)
 

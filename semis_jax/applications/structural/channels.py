@@ -33,7 +33,7 @@ def checked_samples(
     labels = labels or [str(index + 1) for index in range(samples.shape[1])]
     rows = np.arange(1, len(samples) + 1) if rows is None else rows
     missing = ~np.isfinite(samples)
-    for channel in np.flatnonzero(missing.all(axis=0)):
+    for channel in np.flatnonzero(missing.all(axis=0)).tolist():
         raise ValueError(f"Channel {labels[channel]} is dead: it has no values. Leave it out.")
     for row, channel in np.argwhere(missing)[:1]:
         raise ValueError(

@@ -111,7 +111,8 @@ def _node_motion(node: Node) -> np.ndarray:
     motion = np.zeros((6, _FREEDOMS))
     if floor:
         shared = 3 * (floor - 1)
-        motion[[0, 1, 5], shared : shared + 3] = [[1, 0, -y * _BAY], [0, 1, x * _BAY], [0, 0, 1]]
+        motion[[0, 1, 5], shared : shared + 3] = np.eye(3)
+        motion[:2, shared + 2] = -y * _BAY, x * _BAY
         own = _FLOOR_FREEDOMS + 3 * (9 * (floor - 1) + 3 * (x + 1) + y + 1)
         motion[2:5, own : own + 3] = np.eye(3)
     return motion
