@@ -38,7 +38,7 @@ The target for the RMSE is doubled.
 ## Starved on purpose
 
 `max_calls` is a tenth of the target above. A run passes if it is within 4 stated errors or is
-marked unreliable.
+marked unreliable. A problem with no row has no stored runs.
 
 {starved}
 
