@@ -17,6 +17,7 @@ from semis_jax.maths.elliptical import Chains, slice_chains
 from semis_jax.maths.estimators import Proposals, plain_weights
 from semis_jax.maths.mixing import movement
 from semis_jax.maths.reservoir import Reservoir, empty_reservoir, offer
+from semis_jax.maths.trees import choose
 from semis_jax.maths.walls import Wall
 from semis_jax.maths.weights import normalise, systematic_resample
 from semis_jax.methods.contract import DONE, Levels, Status, with_phase
@@ -218,10 +219,10 @@ def _close(keys: _Keys, rules: Rules, state: State, halt: Array, kept: Array) ->
         reservoir = offer(keys.store, state.reservoir, points, offered)
     else:
         whole = Reservoir(points, log_weights, log_weights, state.reservoir.log_cutoff)
-        reservoir = _choose(kept, whole, state.reservoir)
+        reservoir = choose(kept, whole, state.reservoir)
 
     running = jnp.where(kept, jax.nn.logsumexp(log_weights), state.status.log_evidence)
-    plan = _choose(kept, rules.plan(keys.plan, state), state.plan)
+    plan = choose(kept, rules.plan(keys.plan, state), state.plan)
     # The acceptance is NaN at an empty place, and everywhere if there were too few seeds.
     acceptance = jnp.where(jnp.isnan(plan.log_acceptance), -jnp.inf, plan.log_acceptance)
     plan = plan._replace(log_acceptance=acceptance)
@@ -258,10 +259,6 @@ def _write(state: State, levels: dict[str, Array], history: dict[str, Array]) ->
         )
 
     return state._replace(levels=put(state.levels, levels), history=put(state.history, history))
-
-
-def _choose(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), new, old)
 
 
 def _split(state: State) -> _Keys:
