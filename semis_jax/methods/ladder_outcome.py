@@ -46,7 +46,9 @@ class Finish:
         log_evidence = state.top + sums.log_total
         # Even a constant likelihood, whose weights are all equal, leaves the rounding.
         rounding = jnp.finfo(log_evidence.dtype).eps * (32 + jnp.abs(log_evidence))
-        error = jnp.sqrt(variance(self.rules, state, sums) + rounding**2)
+        scatter = variance(self.rules, state, sums)
+        # The log of an unbiased estimate is low by half its variance, which counts near one nat.
+        error = jnp.sqrt(scatter + (scatter / 2) ** 2 + rounding**2)
 
         positions, places = state.reservoir.points
         values, levels = history.log_likelihoods.ravel()[places], places // (chains * length)
