@@ -8,7 +8,8 @@ import numpy as np
 
 from semis_jax.driver.job import Job
 from semis_jax.driver.result import Result
-from semis_jax.driver.runners import Finished, lane
+from semis_jax.driver.runners import Finished
+from semis_jax.maths.trees import pick
 from semis_jax.methods.contract import Status
 from semis_jax.methods.flags import HARMLESS, WARNINGS, Flag
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT
@@ -92,7 +93,7 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
 
 def as_failure(result: Result, cause: str) -> Result:
     """The result of a study's run that failed: its costs and the cause, and nothing plausible."""
-    samples, log_weights, log_likelihoods, positions = lane(
+    samples, log_weights, log_likelihoods, positions = pick(
         (result.samples, result.log_weights, result.log_likelihoods, result.positions), slice(0)
     )
     return dataclasses.replace(

@@ -3,15 +3,17 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-# Together these nearly halve the time to compile a step, and it runs as fast.
+# Together these nearly halve the time to compile a step. It runs as fast, but for scatters, as in
+# the gradient of `x[groups]`, which take about twice as long without the fusion emitters.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_MOST_AT_ONCE = 4
 
 
 class Program:
@@ -43,19 +45,33 @@ class Call(NamedTuple):
         return self.program.jitted(*self.arguments)
 
 
-def compile_together(calls: Sequence[Call]) -> None:
-    """Fill JAX's cache for these calls. Each is traced here while earlier ones are compiled."""
-    leaves, structure = jax.tree.flatten(calls[0].arguments)
-    signature = tuple(jax.typeof(x) if isinstance(x, jax.Array) else x for x in leaves)
-    if next(_visits(structure, signature)) > 0:
-        return
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        try:
-            lowered = (call.program.jitted.lower(*call.arguments) for call in calls)
-            for job in [pool.submit(each.compile) for each in lowered]:
-                job.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+class Compiler:
+    """Fills JAX's cache in the background, while the caller traces and runs other programs."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(min(_cores(), _MOST_AT_ONCE))
+        self._jobs: dict[Hashable, Future[Any] | None] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def begin(self, name: Hashable, call: Call) -> None:
+        if name in self._jobs:
+            return
+        self._jobs[name] = None
+        leaves, structure = jax.tree.flatten(call.arguments)
+        signature = tuple(jax.typeof(x) if isinstance(x, jax.Array) else x for x in leaves)
+        if next(_visits(call.program, structure, signature)) == 0:
+            # Tracing stays on this thread, where the caller's JAX settings hold.
+            lowered = call.program.jitted.lower(*call.arguments)
+            self._jobs[name] = self._pool.submit(lowered.compile)
+
+    def wait(self, name: Hashable) -> None:
+        if job := self._jobs[name]:
+            job.result()
 
 
 @functools.lru_cache(maxsize=256)
@@ -68,7 +84,15 @@ def _visits(*_signature: Any) -> Iterator[int]:
 def _options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, value)}
+    # Each part that a program is split into has a cost, which only idle cores make up for.
+    options = {**_CPU_OPTIONS, "xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _is_known(name: str, value: Any) -> bool:

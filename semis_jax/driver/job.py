@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from semis_jax.driver.runners import Batch, Runner, Single, lane
+from semis_jax.driver.runners import Batch, Runner, Single
+from semis_jax.maths.trees import pick
 from semis_jax.methods.contract import Method
 from semis_jax.modelling.base import is_concrete
 from semis_jax.modelling.model import Model
@@ -21,13 +22,13 @@ class Job(NamedTuple):
     is_study: bool
 
     def model_of(self, run: int) -> Model:
-        return self.model if self.args is None else self.model.with_args(lane(self.args, run))
+        return self.model if self.args is None else self.model.with_args(pick(self.args, run))
 
     def runner(self, first: int, width: int) -> Runner:
         """For `width` runs from `first` on."""
         if not self.is_study or (width == 1 and self.mesh is None):
             return Single(self.model_of(first), self.method, self.mesh, self.words[first])
-        words, args = lane((self.words, self.args), slice(first, first + width))
+        words, args = pick((self.words, self.args), slice(first, first + width))
         return Batch(self.model, self.method, self.mesh, words, args, width)
 
 

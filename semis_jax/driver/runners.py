@@ -8,8 +8,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from semis_jax.driver import programs
-from semis_jax.driver.compilation import Call, compile_together
+from semis_jax.driver.compilation import Call, Compiler
 from semis_jax.driver.devices import fetch, place
+from semis_jax.maths.trees import pick
 from semis_jax.methods.contract import DONE, Method, Status
 from semis_jax.modelling.model import Model
 
@@ -83,7 +84,7 @@ class Batch:
         outcomes = self.conclusion(state)()
         samples = programs.report_batch(self.model, self.args, outcomes.positions)
         stacked = fetch(Finished(outcomes, samples), self.mesh)
-        return [_trim(lane(stacked, index)) for index in range(self.count)]
+        return [_trim(pick(stacked, index)) for index in range(self.count)]
 
 
 Runner = Single | Batch
@@ -92,22 +93,18 @@ Runner = Single | Batch
 def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], None]) -> Any:
     """Run the step of the lowest phase that any run is in, until all are done."""
     status = fetch(state.status, runner.mesh)
-    met = set()
-    while np.any(status.phase != DONE):
-        phase = int(status.phase[status.phase != DONE].min())
-        if phase not in met:
-            met.add(phase)
-            ahead = (phase, *runner.method.steps[phase].leads_to)
-            compile_together([*(runner.step(at, state) for at in ahead), runner.conclusion(state)])
-        state = runner.step(phase, state)()
-        status = fetch(jax.block_until_ready(state).status, runner.mesh)
-        runner.model.raise_pending()
-        after_step(state, status)
+    with Compiler() as compiler:
+        while np.any(status.phase != DONE):
+            phase = int(status.phase[status.phase != DONE].min())
+            for ahead in (phase, *runner.method.steps[phase].leads_to):
+                compiler.begin(ahead, runner.step(ahead, state))
+            compiler.begin(DONE, runner.conclusion(state))
+            compiler.wait(phase)
+            state = runner.step(phase, state)()
+            status = fetch(jax.block_until_ready(state).status, runner.mesh)
+            runner.model.raise_pending()
+            after_step(state, status)
     return state
-
-
-def lane(tree: Any, index: int | slice) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def _trim(finished: Finished) -> Finished:
@@ -120,7 +117,7 @@ def _trim(finished: Finished) -> Finished:
         positions=None,
         log_likelihoods=None,
         log_weights=None,
-        levels=lane(outcome.levels, slice(int(outcome.status.num_levels))),
+        levels=pick(outcome.levels, slice(int(outcome.status.num_levels))),
     )
     outcome = jax.tree.map(np.array, rest)._replace(
         positions=positions, log_likelihoods=log_likelihoods, log_weights=log_weights

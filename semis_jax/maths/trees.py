@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 
-def pick(stack: Any, index: Array | int) -> Any:
+def pick(stack: Any, index: Array | int | slice) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], stack)
 
 
@@ -17,4 +16,5 @@ def put(stack: Any, index: Array, item: Any) -> Any:
 
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
+    """A branch only copies, where a select would compile a kernel for each leaf."""
+    return jax.lax.cond(condition, lambda: chosen, lambda: otherwise)
