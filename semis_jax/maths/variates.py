@@ -12,8 +12,12 @@ NORMALS_PER_CHI_SQUARE = 2 * TRIES
 
 
 def normal_block(key: Array, shape: tuple[int, ...]) -> Array:
-    """`jax.random.normal`, drawn flat, which halves its compile time."""
-    return jax.random.normal(key, (math.prod(shape),)).reshape(shape)
+    """`jax.random.normal`, drawn flat, which halves its compile time.
+
+    They are float32 draws in either precision, at a third of the cost. Those reach 5.4 deviations,
+    which leaves out 6e-8 of the mass.
+    """
+    return jax.random.normal(key, (math.prod(shape),), jnp.float32).astype(float).reshape(shape)
 
 
 def chi_square(normals: Array, freedom: Array | float) -> Array:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from semis_jax.maths.frames import Frames, map_in_frames
 from semis_jax.maths.free_slice import draw_ellipses, slice_moves
 from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.hamiltonian import Trajectory, hamiltonian_move
-from semis_jax.maths.lanes import map_chains
 from semis_jax.maths.tempering import Point
 from semis_jax.maths.variates import normal_block, to_uniform
 from semis_jax.methods.adaptive.state import Tuning
@@ -32,7 +32,7 @@ TARGET_MOVEMENT = 0.35
 
 class Setting(NamedTuple):
     power: Array
-    geometry: Geometry  # for all chains, or with a leading axis of chains
+    geometry: Geometry | Frames
     allowance: Array
     stale: Array  # the chains' gradients are out of date
 
@@ -47,21 +47,14 @@ class Walk(NamedTuple):
 Kernel = Callable[[Array, Any, Mesh | None, Setting, Walk], Walk]
 
 
-def movement(geometry: Geometry, before: Array, after: Array) -> Array:
+def movement(geometry: Geometry | Frames, before: Array, after: Array) -> Array:
     """The mean squared jump over that between independent samples."""
-    spread, jumps = (
-        jnp.einsum("...i,...ij->...j", change, geometry.whiten) ** 2
-        for change in (after - geometry.centre, after - before)
-    )
+
+    def squares(own: Geometry, start: Array, end: Array) -> tuple[Array, Array]:
+        return ((end - own.centre) @ own.whiten) ** 2, ((end - start) @ own.whiten) ** 2
+
+    spread, jumps = map_in_frames(squares, None, geometry, before, after)
     return jnp.mean(jumps.mean(axis=0) / (2 * spread.mean(axis=0) + 1e-30))
-
-
-def _map_kernel(
-    function: Callable[..., Any], mesh: Mesh | None, geometry: Geometry, *rest: Any
-) -> Any:
-    if geometry.centre.ndim == 1:
-        return map_chains(partial(function, geometry), mesh, *rest)
-    return map_chains(function, mesh, geometry, *rest)
 
 
 def hamiltonian(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Walk) -> Walk:
@@ -74,7 +67,7 @@ def hamiltonian(key: Array, model: Any, mesh: Mesh | None, setting: Setting, wal
     most = jnp.clip(jnp.floor(setting.allowance - setting.stale), 1, MOST_LEAPS)
     leaps = jnp.clip(tuning.duration / tuning.step_size + rounding[0], 1, most).astype(jnp.int32)
     one = partial(hamiltonian_move, model, setting.power, leaps, setting.stale)
-    chains, flights = _map_kernel(
+    chains, flights = map_in_frames(
         one,
         mesh,
         setting.geometry,
@@ -121,7 +114,7 @@ def slices(key: Array, model: Any, mesh: Mesh | None, setting: Setting, walk: Wa
         now = jnp.minimum(at_once, wanted - index * at_once)
         random = draw_ellipses(jax.random.fold_in(key, index), count, block, turns, model.dimension)
         one = partial(slice_moves, model, setting.power, now)
-        chains, closed, lanes = _map_kernel(one, mesh, setting.geometry, carry[0], random)
+        chains, closed, lanes = map_in_frames(one, mesh, setting.geometry, carry[0], random)
         if not model.on_host:
             lanes = lanes._replace(padding=lanes.calls.max() - lanes.calls)
         return chains, add_lanes(carry[1], lanes), carry[2] | (closed < now)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from semis_jax.maths.frames import Frames
 from semis_jax.maths.geometry import Geometry
 from semis_jax.maths.proposals.clustering import Clusters, assign
 from semis_jax.maths.proposals.mixture import Mixture, draw, log_density, normals_per_draw
@@ -32,7 +33,7 @@ from semis_jax.methods.start import evaluate_batch
 MOST_FITS = 14
 MOST_RETRIES = 3
 LONGEST_BURN_IN = 12
-# Above this, a matrix for each chain costs too much, and all chains share one geometry.
+# Above this, frames by component cost too much, and all chains share one geometry.
 MOST_FRAMED_DIMENSIONS = 64
 
 
@@ -133,7 +134,7 @@ def _move_by_component(
     before, lanes = chances(walk.chains), jnp.arange(count)
     below = jnp.tril(jnp.ones((len(used), len(used)))) @ before
     labels = jnp.minimum(jnp.sum(below < uniforms[0], axis=0), mixture.size - 1)
-    frames = pick(Geometry(students.mean, students.whiten, students.colour), labels)
+    frames = Frames(Geometry(students.mean, students.whiten, students.colour), mixture.size, labels)
     moved = move(setting._replace(geometry=frames), walk)
     kept = uniforms[1] * before[labels, lanes] <= chances(moved.chains)[labels, lanes]
     start = walk.chains._replace(gradient=moved.first_gradient)
