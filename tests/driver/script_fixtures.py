@@ -1,7 +1,7 @@
 """Write the files of the current format versions into `data/`, where they stay for good.
 
-Run it only when a version is raised. The checkpoint is of the tests' own method, so it pins the
-file's format and not a method's state.
+Run it when a version is raised: it leaves the files that exist alone. A checkpoint of the tests'
+own method pins the file's format, and one of each real method pins that method's state.
 """
 
 import contextlib
@@ -9,13 +9,19 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from driver_support import PriorSampling, interrupt_after, make_model
 
 import semis_jax as sj
 from semis_jax.driver.archive import VERSIONS
 
 DATA = Path(__file__).with_name("data")
-METHOD = PriorSampling(num_samples=40)
+METHODS = {
+    "default": sj.SeMIS(),
+    "paper": sj.SeMIS.paper(num_samples=250),
+    "sus": sj.SuS(250),
+    "abus": sj.ABUS(250),
+}
 
 
 def log_likelihood(params):
@@ -23,14 +29,24 @@ def log_likelihood(params):
     return jnp.cos(params["phase"]) - 0.5 * (slope - 1) ** 2 - jnp.sum(offsets**2)
 
 
+def write_checkpoint(path, method, steps):
+    if path.exists():
+        return
+    with contextlib.suppress(KeyboardInterrupt), interrupt_after(steps):
+        sj.run(0, make_model(), method, checkpoint=path)
+    with np.load(path) as file:
+        members = dict(file)
+    np.savez_compressed(path, **members)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     DATA.mkdir(exist_ok=True)
     line = (sj.Normal(0.0, 2.0), sj.Uniform(-1.0, 1.0, shape=2))
     model = sj.Model(log_likelihood, {"line": line, "phase": sj.Periodic(0.0, 2 * jnp.pi)})
-    result = sj.run(0, model, sj.SeMIS.paper(num_samples=50))
-    result.save(DATA / f"result-{VERSIONS['result']}.npz")
-    path = DATA / f"checkpoint-{VERSIONS['checkpoint']}.npz"
-    path.unlink(missing_ok=True)
-    with contextlib.suppress(KeyboardInterrupt), interrupt_after(1):
-        sj.run(0, make_model(), METHOD, checkpoint=path)
+    if not (path := DATA / f"result-{VERSIONS['result']}.npz").exists():
+        sj.run(0, model, sj.SeMIS.paper(num_samples=50)).save(path)
+    stem = f"checkpoint-{VERSIONS['checkpoint']}"
+    write_checkpoint(DATA / f"{stem}.npz", PriorSampling(num_samples=40), 1)
+    for name, method in METHODS.items():
+        write_checkpoint(DATA / f"{stem}-{name}.npz", method, 4 if name == "default" else 1)

@@ -2,11 +2,13 @@
 
 import os
 import re
+import shutil
 import socket
 
 import jax
 import numpy as np
 import pytest
+import script_fixtures
 from driver_support import (
     PriorSampling,
     after_each_step,
@@ -79,6 +81,20 @@ def test_new_data_compile_nothing(method):
     with compilations() as compiled:
         sj.run(1, other, method)
     assert compiled == []
+
+
+@pytest.mark.parametrize("name", script_fixtures.METHODS)
+def test_every_method_resumes_its_committed_checkpoint_of_version_1(tmp_path, name):
+    path = shutil.copy(script_fixtures.DATA / f"checkpoint-1-{name}.npz", tmp_path / "run")
+    with np.load(path) as members:
+        assert members["state/status/phase"] > 0
+        stored = members["state/levels/log_evidence"][: members["state/status/num_levels"]]
+    steps = []
+    with after_each_step(steps.append):
+        result = sj.run(0, make_model(), script_fixtures.METHODS[name], checkpoint=path)
+    assert steps and result.reliable
+    np.testing.assert_array_equal(result.levels.log_evidence[: len(stored)], stored)
+    assert abs(result.log_evidence - exact_log_evidence()) < 4 * result.log_evidence_error
 
 
 def test_the_default_method_is_continued_to_a_smaller_error(tmp_path):
