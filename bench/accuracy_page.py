@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bench import pages
 from bench.accuracy_cases import NAUTILUS, PAPER, TARGETS, cases, stored_runs
 
 PAGE = """\
@@ -84,9 +85,7 @@ def thousands(calls: float) -> str:
 
 
 def table(header: str, rows: list[list]) -> str:
-    names = header.split(", ")
-    lines = [names, ["---"] * len(names), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return pages.table(header.split(", "), rows)
 
 
 def accuracy_table(study: dict[str, list[dict]], factor: int) -> str:

@@ -1,17 +1,14 @@
-"""The tables of docs/reproduction.md, from the stored runs.
-
-Each table replaces what lies between `<!-- NAME -->` and `<!-- end -->` on the page.
-"""
+"""The tables of docs/reproduction.md, from the stored runs."""
 
 import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from bench.pages import fill_page, table
 from bench.reproduce_paper import DEFAULT, KS, KS_PROBLEM, METHODS, ROWS, method_for
 from bench.reproduce_runs import gather
 from semis_jax.applications.problems import problem
@@ -40,11 +37,6 @@ def mean(values: np.ndarray) -> Figure:
 def spread(values: np.ndarray) -> Figure:
     deviation = values.std(ddof=1)
     return Figure(deviation, stats.sem((values - values.mean()) ** 2) / (2 * deviation))
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def evidence_rows(study: Study) -> Iterator[list[object]]:
@@ -158,16 +150,7 @@ def load_study(folder: Path) -> Study:
 
 
 def write_page(folder: Path, page: Path) -> Path:
-    """Rewrite the page's tables. Where there is no page, make one of the tables alone."""
     study = load_study(folder)
-    bare = "".join(f"## {name}\n\n<!-- {name} -->\n<!-- end -->\n\n" for name in TABLES)
-    text = page.read_text(encoding="utf-8") if page.exists() else bare
-
-    def fill(place: re.Match[str]) -> str:
-        rows, header = TABLES[place[1]]
-        return f"<!-- {place[1]} -->\n{table(header.split('|'), rows(study))}\n<!-- end -->"
-
-    pattern = rf"<!-- ({'|'.join(TABLES)}) -->.*?<!-- end -->"
-    page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(re.sub(pattern, fill, text, flags=re.S), encoding="utf-8")
+    parts = {name: table(head.split("|"), rows(study)) for name, (rows, head) in TABLES.items()}
+    fill_page(page, parts)
     return page
