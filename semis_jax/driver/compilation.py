@@ -63,7 +63,7 @@ class Compiler:
             return
         self._jobs[name] = None
         leaves, structure = jax.tree.flatten(call.arguments)
-        signature = tuple(jax.typeof(x) if isinstance(x, jax.Array) else x for x in leaves)
+        signature = tuple((x.shape, x.dtype) if isinstance(x, jax.Array) else x for x in leaves)
         if next(_visits(call.program, structure, signature)) == 0:
             # Tracing stays on this thread, where the caller's JAX settings hold.
             lowered = call.program.jitted.lower(*call.arguments)

@@ -29,7 +29,8 @@ class Single:
         self.model, self.method, self.mesh, self.words = place(model, mesh), method, mesh, words
 
     def start(self) -> Any:
-        return self.place(programs.start(self.method, self.model.dimension, self.words))
+        state = programs.start(self.method, self.model.dimension, self.words)
+        return state if self.mesh is None else self.place(state)
 
     def place(self, state: Any) -> Any:
         return place(state, self.mesh)

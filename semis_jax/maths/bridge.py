@@ -44,10 +44,10 @@ def log_balance_weights(log_ratios: Array) -> Array:
 def self_consistent(log_ratios: Array) -> Array:
     """The change in ln Z0 that makes it agree with the estimate from these samples."""
     centre = log_ratios[:, 0].mean()
-    states = log_ratios[:, 0].size
+    states, log_draws = log_ratios[:, 0].size, jnp.log(log_ratios.shape[1] - 1.0)
 
     def too_low(guess: Array) -> Array:
-        return jnp.exp(log_balance_weights(log_ratios - guess)).sum() > states
+        return jax.nn.sigmoid(log_ratios - guess - log_draws).sum() > states
 
     width = 20 + 4 * log_ratios[:, 0].std()
     return bisect(too_low, centre - width, centre + width, 16)

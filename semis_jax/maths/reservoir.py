@@ -26,21 +26,27 @@ def empty_reservoir(point: Any, size: int) -> Reservoir:
 
 
 def offer(key: Array, reservoir: Reservoir, points: Any, log_weights: Array) -> Reservoir:
-    """Offer a batch of points, with weights on the same scale as all earlier ones."""
-    size = reservoir.log_weights.shape[0]
+    """Offer a batch of points, with weights on the same scale as all earlier ones.
+
+    Those that stay keep their places, so a large store is neither sorted nor moved.
+    """
+    size, count = len(reservoir.log_weights), len(log_weights)
     offered = log_weights + jax.random.exponential(key, log_weights.shape)
     priorities = jnp.concatenate([reservoir.log_priorities, offered])
     # Only float32 has a fast top_k, and only the order near the top matters.
-    ranks = jnp.nan_to_num(priorities - priorities.max(), nan=-jnp.inf).astype(jnp.float32)
-    order = jax.lax.top_k(ranks, size + 1)[1]
-    kept = order[:size]
-    points, log_weights = jax.tree.map(
-        lambda old, new: jnp.concatenate([old, new])[kept],
-        (reservoir.points, reservoir.log_weights),
-        (points, log_weights),
-    )
-    cutoff = jnp.maximum(reservoir.log_cutoff, priorities[order[size]])
-    return Reservoir(points, log_weights, priorities[kept], cutoff)
+    shortfalls = jnp.nan_to_num(priorities.max() - priorities, nan=jnp.inf).astype(jnp.float32)
+    leaving = jnp.sort(jax.lax.top_k(shortfalls, count)[1], stable=False)
+    # As many points enter as old places are vacated, and both come first in their lists.
+    refused = jnp.where(leaving < size, count, leaving - size)
+    entering = jnp.arange(count, dtype=leaving.dtype).at[refused].set(count, mode="drop")
+    entering = jnp.sort(entering, stable=False)
+    sources = jnp.full(size, -1, leaving.dtype).at[leaving].set(entering, mode="drop")
+
+    def merge(old: Array, new: Array) -> Array:
+        return jnp.where((sources < 0).reshape(-1, *[1] * (old.ndim - 1)), old, new[sources])
+
+    merged = jax.tree.map(merge, tuple(reservoir[:3]), (points, log_weights, offered))
+    return Reservoir(*merged, jnp.maximum(reservoir.log_cutoff, priorities[leaving].max()))
 
 
 def log_inflation(reservoir: Reservoir) -> Array:

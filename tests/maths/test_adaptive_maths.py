@@ -93,6 +93,15 @@ def test_the_bridge_is_unbiased_with_a_true_error_where_the_proposal_misses_a_ta
     assert np.median(np.log(np.exp(ratios[:, :, 1:]).mean(axis=(1, 2, 3)))) < -0.03
 
 
+@pytest.mark.parametrize("offered", [3, 5, 6])
+def test_an_empty_reservoir_turns_away_only_what_it_has_no_room_for(offered):
+    values = jnp.arange(float(offered))
+    filled = offer(jax.random.key(0), empty_reservoir(jnp.zeros(()), 5), values, 100 * values)
+    held = filled.log_weights > -jnp.inf
+    assert sorted(filled.points[held]) == list(values[-5:])
+    assert (filled.log_cutoff > -jnp.inf) == (offered > 5)
+
+
 def test_the_reservoir_keeps_weighted_sums_unbiased():
     values = np.linspace(0, 4, 600).reshape(3, 200)
 
