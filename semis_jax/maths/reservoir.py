@@ -45,8 +45,12 @@ def offer(key: Array, reservoir: Reservoir, points: Any, log_weights: Array) -> 
     def merge(old: Array, new: Array) -> Array:
         return jnp.where((sources < 0).reshape(-1, *[1] * (old.ndim - 1)), old, new[sources])
 
-    merged = jax.tree.map(merge, tuple(reservoir[:3]), (points, log_weights, offered))
-    return Reservoir(*merged, jnp.maximum(reservoir.log_cutoff, priorities[leaving].max()))
+    return Reservoir(
+        jax.tree.map(merge, reservoir.points, points),
+        merge(reservoir.log_weights, log_weights),
+        merge(reservoir.log_priorities, offered),
+        jnp.maximum(reservoir.log_cutoff, priorities[leaving].max()),
+    )
 
 
 def log_inflation(reservoir: Reservoir) -> Array:
