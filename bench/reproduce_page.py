@@ -117,8 +117,19 @@ def claim_rows(study: Study) -> Iterator[list[object]]:
                 own = measures[claim](study[name, "SeMIS"], "miss")
                 other = measures[claim](study[name, rival], field)
                 score = (other.value - own.value) / math.hypot(own.error, other.error)
+                if rival == "SeMIS":
+                    score = _paired_score(study[name, rival])
                 verdicts[0 if score > 2 else 2 if score < -2 else 1].append(name)
         yield [f"{claim} than {title}", *(", ".join(names) or "none" for names in verdicts)]
+
+
+def _paired_score(runs: Runs) -> float:
+    """MIS and SIS come from the same runs, so their difference is known far better than either."""
+    multiple, sequential = (
+        (runs[field] - runs[field].mean()) ** 2 for field in ("miss", "miss_sis")
+    )
+    gain = mean(sequential - multiple)
+    return gain.value / gain.error
 
 
 TABLES = {
