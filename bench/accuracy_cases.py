@@ -32,8 +32,8 @@ TARGETS = {
 }
 # The paper's call counts and its spread of ln Z.
 PAPER = {"shells-30": (113_000, 0.88), "loggamma-20": (227_000, 1.29)}
-# The calls that nautilus takes for an error of 0.01.
-NAUTILUS = {"eggbox": 108_000, "loggamma-10": 123_000}
+# The calls that nautilus takes for an error of 0.01, in `bench.speed`.
+NAUTILUS = {"eggbox": 109_500, "loggamma-10": 124_500}
 STUDIES = ("float64", "posterior", "float32", "starved", "paper", "paper-calls", "costly")
 
 

@@ -49,8 +49,8 @@ Held by `max_calls` to the call counts of Li, He and Liao, with a tenth of their
 
 {paper_calls}
 
-With `target_error=0.01`, beside the calls that nautilus is reported to need for that error (it was
-not run here):
+With `target_error=0.01`, beside the calls that nautilus took for that stated error in
+[one run](speed.md#the-runs):
 
 {costly}
 """
