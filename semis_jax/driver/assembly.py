@@ -81,7 +81,7 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
         log_weights=outcome.log_weights,
         log_likelihoods=outcome.log_likelihoods,
         positions=outcome.positions,
-        periods=job.model.periods,
+        periods=job.source.periods,
         levels=np.rec.fromarrays(
             outcome.levels, [(name, column.dtype) for name, column in columns]
         ),

@@ -17,6 +17,12 @@ from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Finished, Runner, drive
 from semis_jax.methods.contract import DONE, Status
 
+EDITED_ARGS = (
+    "The values of {names} have been changed in place since the model was built, and this result "
+    "is for the values that it copied then. For the new ones, use model.with_args(...) or build "
+    "the model again."
+)
+
 
 def execute(
     job: Job, width: int, progress: bool | None, path: str | os.PathLike[str] | None
@@ -34,7 +40,9 @@ def execute(
         display = stack.enter_context(Progress(False if is_replica else progress, runs))
         results = _Execution(job, display, checkpoint).complete(position)
     unsaved = checkpoint and checkpoint.error
-    notes = (assembly.UNSAVED.format(error=unsaved),) if unsaved else ()
+    notes: tuple[str, ...] = (assembly.UNSAVED.format(error=unsaved),) if unsaved else ()
+    if job.args is None and (edited := job.source._arguments.edited()):
+        notes += (EDITED_ARGS.format(names=", ".join(f"args[{place}]" for place in edited)),)
     return [
         dataclasses.replace(result, warnings=result.warnings + notes, _replica=is_replica)
         for result in results

@@ -12,6 +12,7 @@ from semis_jax.driver.archive import Arrays
 from semis_jax.driver.assembly import settings_of
 from semis_jax.driver.job import Job
 from semis_jax.methods.contract import Outcome
+from semis_jax.modelling.base import plain_array
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.names import flatten_named
 
@@ -29,7 +30,7 @@ def identify(job: Job) -> dict[str, Any]:
         "settings": settings_of(job.method),
         "dimension": model.dimension,
         "names": list(flatten_named(sample_shapes(model))),
-        "data": _digest((model, job.args)),
+        "data": _digest((job.source_of(0), job.args)),
     }
 
 
@@ -103,7 +104,7 @@ def probe_difference(stored: Arrays, fresh: Arrays) -> str | None:
 def _digest(tree: Any) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        array = np.asarray(leaf)
+        array = plain_array(leaf)
         if array.dtype.kind in "biufc":
             array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         digest.update(f"{array.dtype.name}{array.shape}".encode())

@@ -11,6 +11,7 @@ from semis_jax.driver.memory import require_memory
 from semis_jax.methods.refresh import refresh
 from semis_jax.methods.settings import whole_number
 from semis_jax.modelling.model import Model
+from semis_jax.modelling.staging import stage
 
 if TYPE_CHECKING:
     from semis_jax.driver.result import Result
@@ -33,6 +34,7 @@ def draw_posterior(result: "Result", key: Any, count: int, model: Model | None, 
             f"The model has {model.dimension} dimensions, but the result has "
             f"{result.positions.shape[1]}. Pass the model that this result came from."
         )
+    model = stage(model)
     model.clear_pending()
     dtype = jax.dtypes.canonicalize_dtype(float)
     positions = result.positions[chosen].astype(dtype)

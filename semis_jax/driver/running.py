@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from semis_jax.driver import memory
 from semis_jax.driver.devices import flat_mesh
 from semis_jax.driver.execution import execute
-from semis_jax.driver.job import Job, check_runnable, stacked_args
+from semis_jax.driver.job import check_runnable, make_job, stacked_args
 from semis_jax.driver.keys import key_words, many_key_words
 from semis_jax.driver.result import Result
 from semis_jax.driver.study import Study
@@ -45,7 +45,7 @@ def run(
             memory; or the checkpoint is damaged or belongs to another call.
     """
     check_runnable(key, model, method, None, mesh)
-    job = Job(model, method, flat_mesh(mesh), np.asarray(key_words(key))[None], None, False)
+    job = make_job(model, method, flat_mesh(mesh), np.asarray(key_words(key))[None], None, False)
     memory.require_room_for_run(method, model.dimension)
     return execute(job, 1, progress, checkpoint)[0]
 
@@ -76,12 +76,12 @@ def run_many(
     """
     check_runnable(keys, model, method, args, mesh)
     words, mesh = many_key_words(keys), flat_mesh(mesh)
-    job = Job(model, method, mesh, words, stacked_args(args, model, len(words)), True)
+    job = make_job(model, method, mesh, words, stacked_args(args, model, len(words)), True)
     devices = 1 if mesh is None else mesh.size
     if batch_size is None:
         width = memory.batch_width(method, model.dimension, len(words), devices)
     else:
         width = min(whole_number("batch_size", batch_size, 1), len(words))
-    lanes = 1 if model.on_host else -(-width // devices)
+    lanes = 1 if model.on_host or job.has_constant_args else -(-width // devices)
     memory.require_room_for_study(method, model.dimension, len(words), lanes)
     return Study(execute(job, lanes * devices, progress, checkpoint))

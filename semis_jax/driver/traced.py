@@ -17,6 +17,7 @@ from semis_jax.methods.flags import HARMLESS, Flag
 from semis_jax.methods.semis import SeMIS
 from semis_jax.modelling.base import is_concrete
 from semis_jax.modelling.model import Model
+from semis_jax.modelling.staging import stage
 
 # These cast doubt on an estimate. The other harmful flags mean that there is none.
 _DOUBTS = Flag.STUCK | Flag.HEAVY_TAIL | Flag.DISAGREEMENT | Flag.MISSED_PEAK
@@ -49,6 +50,7 @@ def log_evidence(
     """
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)
+    model = stage(model)
     model.clear_pending()
     state = _start(method, model.dimension, key_words(key))
     tolerated = HARMLESS if strict else HARMLESS | _DOUBTS

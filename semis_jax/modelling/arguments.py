@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from semis_jax.modelling.base import Fixed, Node
+from semis_jax.modelling.base import Fixed, Node, plain_array
 
 
 class Tracing(enum.Enum):
@@ -48,6 +48,8 @@ class Arguments(Node):
     _children = ("arrays",)
     _static: ClassVar[tuple[str, ...]] = ("structure", "others", "tracing")
     _live = False
+    # What the arrays were copied from. JAX doesn't see it, so a rebuilt pytree has none.
+    _original: tuple[Any, ...] | None = None
 
     def __init__(self, args: Any, tracing: Tracing = Tracing.NUMBERS) -> None:
         args = tuple(args) if isinstance(args, tuple | list) else (args,)
@@ -58,7 +60,7 @@ class Arguments(Node):
             Fixed(leaf, self._live) if array is None else None
             for leaf, array in zip(leaves, arrays, strict=True)
         )
-        self.tracing = tracing
+        self.tracing, self._original = tracing, args
 
     _convert = staticmethod(_as_array)
 
@@ -71,6 +73,16 @@ class Arguments(Node):
         leaves = [next(remaining) if other is None else other.value for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
 
+    def _anew(self, args: tuple[Any, ...]) -> "Arguments":
+        return Arguments(args, self.tracing)
+
+    def edited(self) -> list[int]:
+        """The places of the arguments that have been changed in place since they were copied."""
+        if self._original is None:
+            return []
+        pairs = enumerate(zip(self.given(), self._anew(self._original).given(), strict=True))
+        return [place for place, (kept, current) in pairs if not _same(kept, current)]
+
     def given(self) -> tuple[Any, ...]:
         """The arguments, for the user to read."""
         return self._join(self.arrays)
@@ -78,6 +90,18 @@ class Arguments(Node):
     def traced(self) -> tuple[Any, ...]:
         """The arguments, for a JAX function."""
         return self._join(jnp.asarray(array) for array in self.arrays)
+
+
+def _same(first: Any, second: Any) -> bool:
+    ones, others = map(jax.tree.leaves, (first, second))
+    return len(ones) == len(others) and all(
+        one is other or (np.shape(one) == np.shape(other) and _bytes(one) == _bytes(other))
+        for one, other in zip(ones, others, strict=True)
+    )
+
+
+def _bytes(leaf: Any) -> bytes:
+    return plain_array(leaf).tobytes()
 
 
 class ExactArguments(Arguments):
@@ -108,10 +132,13 @@ class ExactArguments(Arguments):
         is_huge = isinstance(leaf, int) and abs(leaf) >= 2**63
         return _as_array(leaf, tracing) if is_plain and not is_huge else None
 
+    def _anew(self, args: tuple[Any, ...]) -> Arguments:
+        return ExactArguments(args)
+
     def restore(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
         """The arguments from these copies of `arrays`, with scalars as Python's."""
         restored = (
-            np.array(x) if dtype is None else np.array(x, order="C").view(dtype)[..., 0]
+            plain_array(x).copy() if dtype is None else np.array(x, order="C").view(dtype)[..., 0]
             for x, dtype in zip(arrays, self.dtypes, strict=True)
         )
         return self._join(x if x.ndim else x.item() for x in restored)

@@ -36,7 +36,7 @@ class Node:
 
 
 class Fixed:
-    """Any object as static data, which decides whether a compiled program may be used again.
+    """Any object as static data, which decides whether a trace by JAX may be used again.
 
     An object that can't be hashed may have been changed in place since a program was traced with
     it, so its content counts. A `live` one is read at each call, and only its identity does.
@@ -118,6 +118,15 @@ def working(value: Any) -> Array:
 
 def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def plain_array(value: Any) -> np.ndarray:
+    """A concrete leaf as a NumPy array. A JAX key gives its words."""
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
 
 
 def as_parameter(owner: str, name: str, value: Any) -> Any:

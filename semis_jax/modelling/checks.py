@@ -43,7 +43,7 @@ def as_scalar(value: Any) -> Array:
     return working(value)
 
 
-def _position(model: Any) -> jax.ShapeDtypeStruct:
+def position_type(model: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((model.dimension,), jnp.result_type(float))
 
 
@@ -59,7 +59,7 @@ def check_traceable(model: Any, methods: Iterable[str] = tuple(_STAGES)) -> None
     for method in methods:
         name, alternative = _STAGES[method]
         try:
-            jax.eval_shape(lambda m, u, f=method: getattr(m, f)(u), model, _position(model))
+            jax.eval_shape(lambda m, u, f=method: getattr(m, f)(u), model, position_type(model))
         except Exception as error:
             if not _needs_concrete_values(error):
                 raise
@@ -81,7 +81,7 @@ def _needs_concrete_values(error: BaseException | None) -> bool:
 def can_differentiate(model: Any) -> bool:
     """Whether reverse mode traces: it doesn't through a `while_loop` or a callback."""
     try:
-        jax.eval_shape(lambda m, u: jax.grad(m.log_likelihood_at)(u), model, _position(model))
+        jax.eval_shape(lambda m, u: jax.grad(m.log_likelihood_at)(u), model, position_type(model))
     except Exception:  # a missing rule may raise anything, and the value itself has traced
         return False
     return True

@@ -31,12 +31,13 @@ class Model(Node):
         prior: one distribution or any pytree of them. `params` has the same structure.
         args: data for the likelihood. Arrays and numbers are traced, so new data of the same
             shape compile nothing. Other values, and integers that set a shape, are constants.
+            Arrays are copied: use `with_args` for new values.
         derived: a JAX function `(params, *args)` that returns a dict of further quantities
             for the posterior samples.
         nan_is_zero: take a NaN log likelihood as zero likelihood and count it, rather than stop.
     """
 
-    _children: ClassVar[tuple[str, ...]] = ("_prior", "_arguments")
+    _children: ClassVar[tuple[str, ...]] = ("_prior", "_arguments", "_report")
     _static: ClassVar[tuple[str, ...]] = (
         "_log_likelihood",
         "_derived",
@@ -45,6 +46,8 @@ class Model(Node):
     )
 
     on_host = False
+    # A trace that stands for `reported`, once a model with a NumPy likelihood is staged.
+    _report: Any = None
 
     def __init__(
         self,
@@ -57,7 +60,7 @@ class Model(Node):
     ) -> None:
         check_functions(log_likelihood, derived)
         self._log_likelihood, self._derived = Fixed(log_likelihood), Fixed(derived)
-        self._prior = Product(prior)
+        self._prior: Any = Product(prior)
         self.nan_is_zero, self.differentiable = bool(nan_is_zero), False
 
         def check(arguments: Arguments) -> None:
@@ -147,6 +150,8 @@ class Model(Node):
 
     def reported(self, position: Array) -> Any:
         """The parameters and derived quantities at a position, as a result's `samples` has them."""
+        if self._report is not None:
+            return self._report(self._prior.leaves, self._arguments, working(position))
         parameters = self.parameters(position)
         if self._derived.value is None:
             return parameters

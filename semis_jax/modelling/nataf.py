@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from semis_jax.modelling.base import Prior, as_parameter, is_concrete, working
 from semis_jax.modelling.joint import cholesky_factor
 from semis_jax.modelling.product import Product
+from semis_jax.modelling.tracing import Trace
 
 _TERMS, _EDGE = 96, 12.0
 
@@ -42,7 +43,9 @@ class Nataf(Prior):
         cholesky_factor("Nataf", "correlation", target, self.dimension)
         if is_concrete(target) and not np.allclose(np.diag(target), 1.0):
             raise ValueError("Nataf: correlation must have ones on its diagonal.")
-        normal, lowest, highest, far_share = _solve(self.marginals, working(target))
+        trace = Trace(Product.transform, self.marginals, np.zeros(self.shape))
+        leaves = jax.tree.leaves(self.marginals)
+        normal, lowest, highest, far_share = _solve(trace, leaves, working(target))
         if is_concrete(normal):
             normal = np.asarray(normal, float)
             _check_attainable(target, *map(np.asarray, (lowest, highest, far_share)))
@@ -70,11 +73,11 @@ def _hermite_basis() -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def _solve(marginals: Product, target: Array) -> tuple[Array, Array, Array, Array]:
+def _solve(marginals: Trace, leaves: Any, target: Array) -> tuple[Array, Array, Array, Array]:
     """By Mehler's formula, a pair's correlation is a power series in that of its normals."""
     grid, basis = map(working, _hermite_basis())
-    size = marginals.dimension
-    values = jax.vmap(lambda u: _vector(marginals.transform(jnp.full(size, u))))(grid)
+    size = len(target)
+    values = jax.vmap(lambda u: _vector(marginals(leaves, jnp.full(size, u))))(grid)
     weighted = (values - values[len(grid) // 2][None]) * basis[0][:, None]
     weighted /= jnp.abs(weighted).max(axis=0, keepdims=True)
     terms = jnp.matmul(basis, weighted, precision="highest")

@@ -1,0 +1,153 @@
+"""A model as it is at this moment, which is what the driver runs.
+
+Compiled programs are shared between staged models that compute the same thing, whichever Python
+functions they came from, and no later change to what those functions read can reach one.
+"""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from semis_jax.modelling.base import Fixed, Prior, working
+from semis_jax.modelling.checks import check_traceable, position_type
+from semis_jax.modelling.jaxprs import replay, type_of
+from semis_jax.modelling.model import Model
+from semis_jax.modelling.product import Product
+from semis_jax.modelling.tracing import Computation, Trace
+
+# More than any model could gain, since only shapes are traced.
+_SPARE_NORMALS = 2**24
+
+
+def stage(model: Model) -> Model:
+    """Trace the model's JAX functions anew. A NumPy likelihood is read at each call anyway."""
+    if isinstance(model, StagedModel):
+        return model
+    try:
+        return _around_host(model) if model.on_host else StagedModel(model)
+    except Exception:
+        # Either of these may say why.
+        _check_dimension(model)
+        check_traceable(model)
+        raise
+
+
+def _check_dimension(model: Model) -> None:
+    """A NumPyro model that has grown fails for want of normals, before it can count them."""
+    roomy = jax.ShapeDtypeStruct((model.dimension + _SPARE_NORMALS,), jnp.result_type(float))
+    try:
+        jax.eval_shape(lambda position: model.parameters(position), roomy)
+    except Exception as error:
+        if "dimensions, not" in str(error):
+            raise error from None
+
+
+def trace_of(model: Model, method: Callable[[Model, Array], Any]) -> Trace:
+    """A function of a model and a position. The trace takes the model's leaves and a position."""
+    return Trace(method, model, position_type(model))
+
+
+class StagedModel(Model):
+    """A JAX or NumPyro model as traces. It is for the driver alone, so it has no `periods`."""
+
+    _children = ("leaves", "prior_trace", "likelihood_trace", "report_trace")
+    _static = ("_data_places", "_ranges", "nan_is_zero", "differentiable")
+
+    def __init__(self, model: Model) -> None:
+        paths, self.leaves = _paths_and_leaves(model)
+        self._data_places = tuple(n for n, path in enumerate(paths) if path[0].name == "_arguments")
+        self._ranges = np.asarray(model._accurate_ranges(), float).tobytes()
+        self.prior_trace = trace_of(model, type(model).parameters)
+        self.likelihood_trace = trace_of(model, type(model).log_likelihood_at)
+        self.report_trace = None
+        if type(model).reported is not Model.reported or model._derived.value is not None:
+            self.report_trace = trace_of(model, type(model).reported)
+        self.nan_is_zero = model.nan_is_zero
+        self.differentiable = _has_gradient(self.likelihood_trace.computation)
+
+    @property
+    def dimension(self) -> int:
+        return len(self._accurate_ranges())
+
+    def _accurate_ranges(self) -> np.ndarray:
+        return np.frombuffer(self._ranges)
+
+    def with_args(self, args: Any) -> Self:
+        """`args` must be arrays, of the shapes that the model was staged with."""
+        data = dict(zip(self._data_places, jax.tree.leaves(args), strict=True))
+        model = copy.copy(self)
+        model.leaves = tuple(data.get(n, leaf) for n, leaf in enumerate(self.leaves))
+        return model
+
+    def parameters(self, position: Array) -> Any:
+        return self.prior_trace(self.leaves, working(position))
+
+    def log_likelihood_at(self, position: Array) -> Array:
+        return self.likelihood_trace(self.leaves, working(position))
+
+    def reported(self, position: Array) -> Any:
+        return (self.report_trace or self.prior_trace)(self.leaves, working(position))
+
+    def __repr__(self) -> str:
+        return f"StagedModel(dimension={self.dimension})"
+
+
+def _paths_and_leaves(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
+    pairs = jax.tree.flatten_with_path(model)[0]
+    return [path for path, _ in pairs], tuple(leaf for _, leaf in pairs)
+
+
+@functools.lru_cache(maxsize=256)
+def _has_gradient(likelihood: Computation) -> bool:
+    """Whether reverse mode traces: it doesn't through a `while_loop` or a callback."""
+    jaxpr, count = likelihood.jaxpr, len(likelihood.jaxpr.constvars)
+
+    def value(*leaves: Any) -> Array:
+        return replay(jaxpr, leaves[:count], leaves[count:])[0]
+
+    types = [type_of(variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    try:
+        jax.eval_shape(jax.grad(value, len(types) - 1), *types)
+    except Exception:  # a missing rule may raise anything, and the value itself has traced
+        return False
+    return True
+
+
+class StagedPrior(Prior):
+    """The prior of a model whose likelihood stays on the host."""
+
+    _children = ("leaves", "trace", "correction")
+    _static = ("shape", "_ranges")
+
+    def __init__(self, prior: Product, position: Any) -> None:
+        self.leaves, self.shape = tuple(jax.tree.leaves(prior)), (prior.dimension,)
+        self._ranges = np.asarray(prior.accurate_ranges(), float).tobytes()
+        self.trace = Trace(Product.transform, prior, position)
+        correction = Trace(Product.log_correction, prior, position)
+        self.correction = correction if correction.computation.jaxpr.eqns else None
+
+    def transform(self, normals: Array) -> Any:
+        return self.trace(self.leaves, normals)
+
+    def log_correction(self, normals: Array) -> ArrayLike:
+        return 0.0 if self.correction is None else self.correction(self.leaves, normals)
+
+    def accurate_ranges(self) -> np.ndarray:
+        return np.frombuffer(self._ranges)
+
+
+def _around_host(model: Model) -> Model:
+    """The same class of model, so the same calls on the host, with the rest as traces."""
+    staged: Any = copy.copy(model)
+    staged._prior = StagedPrior(model._prior, position_type(model))
+    if model._derived.value is not None:
+        staged._report = trace_of(model, type(model).reported)
+        staged._derived = Fixed(None)
+    return staged
