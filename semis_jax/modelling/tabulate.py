@@ -83,7 +83,11 @@ def tabulate(log_density: Function, landmarks: np.ndarray, rounding: Function) -
         cells = _Cells(*(column[order] for column in joined))
     total = np.exp(special.logsumexp(cells.masses))
     if not abs(total - 1) < 1e-4:
-        raise ValueError(f"its density integrates to {total:.6g}, not to 1")
+        raise ValueError(
+            f"its density integrates to {total:.6g}, not to 1. If it is your own, normalise it and "
+            "give its support as a and b. If it is so vague that floats can't span it, narrow it, "
+            "or put a prior on the parameter's logarithm"
+        )
     return _rows(cells)
 
 
