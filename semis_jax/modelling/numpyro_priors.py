@@ -1,6 +1,8 @@
 """NumPyro distributions as maps from standard normals."""
 
 import contextlib
+import copy
+import functools
 import math
 from typing import Any
 
@@ -9,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from semis_jax.modelling import quantiles, references
+from semis_jax.modelling import numpyro_atoms, quantiles, references
 from semis_jax.modelling.base import Prior, accurate_deviations, working
 from semis_jax.modelling.extras import require
+from semis_jax.modelling.numpyro_density import log_density
 from semis_jax.modelling.priors import between, inside
 
 dist = require("numpyro.distributions", "numpyro")
@@ -41,6 +44,8 @@ class Drawing:
         self.ranges: list[float] = []  # the accurate range of each normal taken
         self.log_correction: ArrayLike = 0.0
         self.is_exact = True
+        self.unfamiliar: list[tuple[str, Any]] = []  # univariate densities that the user wrote
+        self._counted: Array | None = None  # while imputing, the elements that are missing
 
     def draw(self, name: str, distribution: Any, shape: tuple[int, ...]) -> Array:
         """The value, of the whole `shape`. `name` says what to call it in an error."""
@@ -53,20 +58,49 @@ class Drawing:
             return self.draw(name, distribution.base_dist, shape)
         if isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
             return self.draw(name, distribution.base_dist, shape)
-        if isinstance(distribution, dist.TransformedDistribution):
+        is_whole = type(distribution) is dist.InverseGamma  # a vague gamma's reciprocal overflows
+        if isinstance(distribution, dist.TransformedDistribution) and not is_whole:
             for transform in reversed(distribution.transforms):
                 shape = transform.inverse_shape(shape)
             value = self.draw(name, distribution.base_dist, shape)
             for transform in distribution.transforms:
                 value = transform(value)
-            return value
+            is_positive = distribution.support is dist.constraints.positive
+            return inside(0.0 if is_positive else -math.inf, math.inf, value)
         _refuse_unusable(name, distribution)
         if (exact := self._exact(distribution, shape)) is not None:
             return exact
         value, log_ratio = self._guessed(name, distribution, shape)
-        self.log_correction += jnp.sum(log_ratio)
+        self.log_correction += self._total(log_ratio)
         self.is_exact = False
         return value
+
+    def impute(self, name: str, distribution: Any, shape: tuple[int, ...]) -> Array:
+        """As `draw`, for the missing half of a site with `obs_mask`.
+
+        The model discards the elements that were observed, so their normals integrate to 1.
+        """
+        batch = shape[: len(shape) - distribution.event_dim]
+        while not isinstance(distribution, dist.MaskedDistribution):
+            distribution = distribution.base_dist
+        self._counted = jnp.broadcast_to(distribution._mask, batch)
+        value = self.draw(name, distribution.base_dist, shape)
+        self._counted = None
+        return value
+
+    def masses(self) -> dict[str, Array]:
+        """What the unfamiliar densities integrate to."""
+        found = {}
+        for name, given in self.unfamiliar:
+            bijection = _bijection(name, given)
+            found[name] = numpyro_atoms.masses(given, bijection, *_locate(given, bijection))
+        return found
+
+    def _total(self, terms: Array) -> Array:
+        if self._counted is None or not terms.ndim:
+            return jnp.sum(terms)
+        counted = jnp.expand_dims(self._counted, range(self._counted.ndim, terms.ndim))
+        return jnp.sum(jnp.where(counted, terms, 0.0))
 
     def _take(self, shape: tuple[int, ...], accurate: float | None = None) -> Array:
         start, count = len(self.ranges), math.prod(shape)
@@ -98,7 +132,7 @@ class Drawing:
             return quantiles.exponential(self._take(shape)) / field("rate")
         if family is dist.Weibull:
             unit = quantiles.exponential(self._take(shape))
-            return field("scale") * unit ** (1 / field("concentration"))
+            return inside(0.0, math.inf, field("scale") * unit ** (1 / field("concentration")))
         if family is dist.MultivariateNormal:
             normals = self._take(shape, math.inf)
             factor = working(given.scale_tril)
@@ -119,10 +153,11 @@ class Drawing:
         def field(name: str) -> Array:
             return jnp.broadcast_to(working(getattr(given, name)), shape)
 
-        if type(given) in (dist.Gamma, dist.Chi2):
+        if type(given) in (dist.Gamma, dist.Chi2, dist.InverseGamma):
             self._valid_if(given.rate > 0)
-            value, ratio = references.gamma(field("concentration"), self._take(shape))
-            return inside(0.0, math.inf, value / field("rate")), ratio
+            log, ratio = references.log_gamma(field("concentration"), self._take(shape))
+            sign = -1 if type(given) is dist.InverseGamma else 1
+            return references.held_exp(sign * (log - jnp.log(field("rate")))), ratio
         if type(given) in (dist.Beta, dist.BetaProportion):
             first, second = field("concentration1"), field("concentration0")
             logits, ratio = references.beta_logits(first, second, self._take(shape))
@@ -140,21 +175,46 @@ class Drawing:
         self, name: str, given: Any, shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
         """A guess on the real line, taken to the support by NumPyro's bijection."""
-        try:
-            bijection = dist.biject_to(given.support)
-        except NotImplementedError:
-            raise ValueError(
-                f"{name} is a {type(given).__name__}, whose support NumPyro can't map to real "
-                "numbers. Reparameterise it."
-            ) from None
+        numpyro_atoms.refuse_known_atoms(name, given)
+        self.unfamiliar += [
+            (f"{name} ({type(part).__name__})", part)
+            for part in numpyro_atoms.parts(given)
+            if not (numpyro_atoms.is_numpyros(part) or part.event_shape)
+        ]
+        bijection = _bijection(name, given)
         normals = self._take(bijection.inverse_shape(shape))
         centre, scale = (jnp.broadcast_to(x, normals.shape) for x in _locate(given, bijection))
-        free, log_density = references.heavy_tailed(centre, scale, normals)
+        free, log_guess = references.heavy_tailed(centre, scale, normals)
         value = bijection(free)
-        log_prior = given.log_prob(value).sum() + bijection.log_abs_det_jacobian(free, value).sum()
+        stretch = bijection.log_abs_det_jacobian(free, value)
+        log_prior = self._total(log_density(given, value)) + self._total(stretch)
         # Far out, a value rounds onto the edge of the support, where the density may be anything.
         is_lost = ~jnp.isfinite(log_prior) & (jnp.abs(free).max(initial=0.0) > 5)
-        return value, jnp.where(is_lost, -jnp.inf, log_prior) - log_density.sum()
+        return value, jnp.where(is_lost, -jnp.inf, log_prior) - self._total(log_guess)
+
+
+def _bijection(name: str, given: Any) -> Any:
+    try:
+        return dist.biject_to(_whole_support(given))
+    except NotImplementedError:
+        raise ValueError(
+            f"{name} is a {type(given).__name__}, whose support NumPyro can't map to real "
+            "numbers. Reparameterise it."
+        ) from None
+
+
+def _whole_support(given: Any) -> Any:
+    """A mixture that is told no support states its first component's, which may be too small."""
+    if not isinstance(given, dist.MixtureGeneral) or given._support is not None:
+        return given.support
+    supports = [_whole_support(part) for part in given.component_distributions]
+    if all(support is supports[0] for support in supports):
+        return supports[0]
+    whole = copy.copy(supports[0])
+    for bound, outer in (("lower_bound", jnp.minimum), ("upper_bound", jnp.maximum)):
+        if hasattr(whole, bound):
+            setattr(whole, bound, functools.reduce(outer, (getattr(s, bound) for s in supports)))
+    return whole
 
 
 def _standardise(bound: Array, loc: Array, scale: Array) -> Array:
@@ -170,6 +230,8 @@ def _refuse_unusable(name: str, distribution: Any) -> None:
         )
     if isinstance(distribution, dist.Delta | dist.Unit):
         raise ValueError(f"{name} is a {family}, which has no spread. Use numpyro.deterministic.")
+    if distribution.support is None:
+        raise ValueError(f"{name} is a {family}, which states no support. Give the class one.")
     if distribution.support.is_discrete:
         raise ValueError(
             f"{name} is discrete ({family}). Sum over its values in the likelihood, for example "
@@ -219,9 +281,16 @@ class NumpyroPrior(Prior):
         if not isinstance(distribution, dist.Distribution):
             raise TypeError(f"The prior of {name!r} must be a distribution, not {distribution!r}.")
         self.distribution = distribution
-        drawing = Drawing(None)
-        subject = f"The prior of {name!r}"
-        jax.eval_shape(lambda: drawing.draw(subject, distribution, distribution.shape()))
+        drawings: list[Drawing] = []
+
+        def measure() -> dict[str, Array]:
+            drawings.append(Drawing(None))
+            drawings[-1].draw(f"The prior of {name!r}", distribution, distribution.shape())
+            return drawings[-1].masses()
+
+        if jax.eval_shape(measure):
+            numpyro_atoms.refuse_missing_mass(measure)
+        drawing = drawings[0]
         self.shape = (len(drawing.ranges),)
         self.elementwise = drawing.is_exact and not distribution.event_shape
         self.unbounded = min(drawing.ranges, default=0) == math.inf

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid, softplus
-from jax.scipy.special import gammaln
+from jax.scipy.special import betaln, gammaln
 
 
 def push(guess: Callable[[Array], Array], normals: Array) -> tuple[Array, Array]:
@@ -30,8 +30,8 @@ def _with_exponential_tails(u: Array, variance: Array, left: Array, right: Array
     return u * jnp.sqrt(variance + (0.5 * u * jnp.where(u < 0, left, right)) ** 2)
 
 
-def gamma(shape: Array, normals: Array) -> tuple[Array, Array]:
-    """Values of unit rate, and their log ratios."""
+def log_gamma(shape: Array, normals: Array) -> tuple[Array, Array]:
+    """The logs of values of unit rate, and their log ratios."""
     centre, variance = _log_gamma_centre_and_variance(shape)
     bend = jnp.log1p(shape) + 2
 
@@ -41,9 +41,13 @@ def gamma(shape: Array, normals: Array) -> tuple[Array, Array]:
         return bend - softplus(bend - log) + jnp.log1p(softplus(log - bend))
 
     log, log_density = push(guess, normals)
-    value = jnp.exp(log)
-    ratio = shape * log - value - gammaln(shape) - log_density
-    return jnp.maximum(value, jnp.finfo(value.dtype).tiny), ratio
+    return log, shape * log - jnp.exp(log) - gammaln(shape) - log_density
+
+
+def held_exp(log: Array) -> Array:
+    """Mass beyond the floats' range stays at their end, where the slope is 0 and not NaN."""
+    furthest = math.floor(-math.log(jnp.finfo(log.dtype).tiny))
+    return jnp.exp(jnp.clip(log, -furthest, furthest))
 
 
 def beta_logits(first: Array, second: Array, normals: Array) -> tuple[Array, Array]:
@@ -73,16 +77,17 @@ def dirichlet(concentration: Array, normals: Array) -> tuple[Array, Array]:
 
 def student_t(freedom: Array, normals: Array) -> tuple[Array, Array]:
     """Standard values, and their log ratios."""
-    reduced = jnp.maximum(freedom - 0.5, freedom / 2)
-    most = 0.4 * math.log(jnp.finfo(normals.dtype).max)
-
-    def guess(u: Array) -> Array:
-        # t² = ν (exp(u² / (ν − ½)) − 1), smooth at 0, and with growth that stops short of overflow.
-        growth = most * jnp.tanh(u**2 / (reduced * most)) + 1e-4
-        return u * jnp.sqrt(freedom / reduced * jnp.expm1(growth) / growth)
-
-    values, log_density = push(guess, normals)
-    return values, jax.scipy.stats.t.logpdf(values, freedom) - log_density
+    # In s = asinh(t / √ν) the density is cosh(s)^−ν, whose tails are exponential. So a tiny ν
+    # keeps the mass that lies past the largest float, at the value where `most` holds it.
+    variance = 1 / freedom + 2 / (math.pi * freedom**2)  # right at 0, for a large or a small ν
+    angles, log_density = push(
+        lambda u: _with_exponential_tails(u, variance, 1 / freedom, 1 / freedom), normals
+    )
+    most = 0.4 * math.log(jnp.finfo(normals.dtype).max)  # so that a value's square is finite
+    held = jnp.clip(angles, -most, most)
+    log_cosh = 0.5 * jnp.log1p(jnp.sinh(held) ** 2) + (jnp.abs(angles) - jnp.abs(held))
+    ratio = -freedom * log_cosh - betaln(freedom / 2, 0.5) - log_density
+    return jnp.sqrt(freedom) * jnp.sinh(held), ratio
 
 
 def heavy_tailed(centre: Array, scale: Array, normals: Array) -> tuple[Array, Array]:
