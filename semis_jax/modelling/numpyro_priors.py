@@ -27,6 +27,7 @@ _STANDARD_FORMS = {
     dist.Logistic: quantiles.logistic,
     dist.HalfNormal: quantiles.half_normal,
     dist.HalfCauchy: quantiles.half_cauchy,
+    dist.Levy: lambda normals: quantiles.half_normal(-normals) ** -2,
     dist.Gumbel: lambda normals: -jnp.log(quantiles.exponential(-normals)),
 }
 _TRUNCATIONS = (
@@ -194,6 +195,10 @@ class Drawing:
 
 
 def _bijection(name: str, given: Any) -> Any:
+    if given.support is None:
+        raise ValueError(
+            f"{name} is a {type(given).__name__}, which states no support. Give the class one."
+        )
     try:
         return dist.biject_to(_whole_support(given))
     except NotImplementedError:
@@ -230,9 +235,7 @@ def _refuse_unusable(name: str, distribution: Any) -> None:
         )
     if isinstance(distribution, dist.Delta | dist.Unit):
         raise ValueError(f"{name} is a {family}, which has no spread. Use numpyro.deterministic.")
-    if distribution.support is None:
-        raise ValueError(f"{name} is a {family}, which states no support. Give the class one.")
-    if distribution.support.is_discrete:
+    if getattr(distribution.support, "is_discrete", False):
         raise ValueError(
             f"{name} is discrete ({family}). Sum over its values in the likelihood, for example "
             "with MixtureSameFamily."

@@ -24,6 +24,7 @@ EXACT = {
     "laplace": (dist.Laplace(1.0, 2.0), stats.laplace(1, 2)),
     "logistic": (dist.Logistic(1.0, 2.0), stats.logistic(1, 2)),
     "gumbel": (dist.Gumbel(1.0, 2.0), stats.gumbel_r(1, 2)),
+    "levy": (dist.Levy(1.0, 2.0), stats.levy(1, 2)),
     "half-normal": (dist.HalfNormal(2.0), stats.halfnorm(0, 2)),
     "half-cauchy": (dist.HalfCauchy(2.0), stats.halfcauchy(0, 2)),
     "exponential": (dist.Exponential(2.0), stats.expon(0, 0.5)),
