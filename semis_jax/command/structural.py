@@ -134,7 +134,11 @@ def add_modes_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="Q[,Q...]",
         help="acceleration (the default), velocity or displacement, for all channels or for each",
     )
-    parser.add_argument("--variable", metavar="NAME", help="the matrix to take from a .mat file")
+    parser.add_argument(
+        "--variable",
+        metavar="NAME",
+        help="what to take from a .mat file, such as acc, ch.data or x,y",
+    )
     parser.add_argument(
         "--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where text is ambiguous"
     )

@@ -1,5 +1,7 @@
 """Records as loggers, spreadsheets and MATLAB save them."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.io
@@ -109,6 +111,9 @@ FAULTS = {
     r"gap at row 2: channel 1 \(north\)": with_cell(2, 1, "NaN"),
     "Row 9 has 'OVER' in column roof": with_cell(9, 3, "OVER"),
     "Row 2 has '#DIV/0!'": with_cell(2, 0, "#DIV/0!", FORMS["no time"]),
+    r"has '\(0\.\d+\)' in column roof": re.sub(
+        r"-([\d.]+)$", r"(\1)", text(samples=SAMPLES - [0, 0, 0.2]), flags=re.M
+    ),
     "Row 7 has 5 cells": with_cell(7, 3, "1,2"),
     r"Channel 3 \(roof\) is dead": text(samples=SAMPLES * [1, 1, 0]),
     r"Channel 2 \(east\) is dead: it stays at 0 from row 259": text(samples=DIES),

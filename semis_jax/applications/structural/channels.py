@@ -1,10 +1,12 @@
 """Checks that a record is whole: no gap, no dead channel and an even time step."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+TIME_NAME = re.compile(r"^t\b|time|zeit|temps|tiempo|tempo|^sec", re.I)
 # A channel that holds one value for this share of the record, and 100 samples, has died.
 _STUCK_SHARE, _STUCK_SAMPLES = 0.05, 100
 
@@ -50,6 +52,14 @@ def checked_samples(
                 f"to row {rows[end - 1]}. Leave out the channel or those rows."
             )
     return samples
+
+
+def is_time(values: np.ndarray, name: str) -> bool:
+    """Vibration falls as often as it rises. A named clock may also repeat a coarse stamp."""
+    steps = np.diff(values[np.isfinite(values)].astype(float))
+    if TIME_NAME.search(name):
+        steps = steps[steps != 0]
+    return len(steps) > 0 and bool(np.mean(steps > 0) > 0.9)
 
 
 def rate_of(times: np.ndarray, rows: np.ndarray) -> float:

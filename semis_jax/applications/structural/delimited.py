@@ -15,19 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from semis_jax.applications.structural.cells import clock, clock_period, is_number, number
+from semis_jax.applications.structural.table import Table
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_ROWS = 400
+_MEASURED_SHARE = 0.25  # of a column; a signal is positive about half of the time
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-
-
-class Table(NamedTuple):
-    """The numeric columns of a file."""
-
-    values: np.ndarray
-    names: list[str]  # "" where the file gives none
-    units: list[str]
-    rows: np.ndarray  # the file's own row numbers
 
 
 class _Layout(NamedTuple):
@@ -75,6 +68,7 @@ def read_table(content: bytes, decimal: str | None = None) -> Table:
         for column in range(layout.width)
         if column in layout.numbers + layout.clocks
         or (names[column] and all(number(cells[column], ".") is not None for _, cells in body))
+        or _has_measurements([cells[column] for _, cells in body], layout.decimal)
     ]
     return Table(
         np.column_stack([_column(body, column, names[column], layout) for column in columns]),
@@ -201,6 +195,12 @@ def _is_spoiled(cells: list[str], layout: _Layout) -> bool:
     fractions = sum(is_number(cell, layout.decimal) and not cell.isdigit() for cell in cells)
     is_label = re.fullmatch(r"[^\W\d][^.,]*", cells[0]) or _is_remark(cells)
     return len(cells) == layout.width and 2 * fractions >= layout.width and not is_label
+
+
+def _has_measurements(cells: list[str], decimal: str) -> bool:
+    """A channel with many bad cells, such as "(0.25)" for -0.25, is no column of labels."""
+    fractions = sum(decimal in cell and is_number(cell, decimal) for cell in cells)
+    return fractions > _MEASURED_SHARE * len(cells)
 
 
 def _is_footer(cells: list[str], layout: _Layout) -> bool:

@@ -2,18 +2,23 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 
-from semis_jax.applications.structural.channels import check_rate, checked_samples, rate_of
-from semis_jax.applications.structural.delimited import Table, read_table
-from semis_jax.modelling.extras import require
+from semis_jax.applications.structural.channels import (
+    TIME_NAME,
+    check_rate,
+    checked_samples,
+    is_time,
+    rate_of,
+)
+from semis_jax.applications.structural.delimited import read_table
+from semis_jax.applications.structural.matlab_record import read_matlab
+from semis_jax.applications.structural.table import Table, table_of
 
-_TIME_NAME = re.compile(r"^t\b|time|zeit|temps|tiempo|tempo|^sec", re.I)
 _TIME_UNIT = re.compile(r"(?:^|[\s(\[_/])(s|sec|secs|seconds?|ms|msec|[uµμ]s|ns)[)\]]?$", re.I)
 _PER_SECOND = {"m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6, "n": 1e9, "s": 1.0}
 _SECONDS_A_DAY = 86400.0  # spreadsheets count time in days
@@ -39,7 +44,8 @@ def read_record(
 
     A column that only rises is the time or a sample count. It is checked for an even step and
     against `rate`, which may be left out if the file has times. `channels` picks channels by
-    name, or by number from 1 without the time. `variable` picks a matrix of a `.mat` file.
+    name, or by number from 1 without the time. `variable` picks from a `.mat` file: a matrix,
+    a struct or a cell ("acc"), a part of one ("test(2).acc", "ch.data"), or several ("x,y").
     `decimal` is "." or ",", for text that could be read with either.
     """
     path = Path(path)
@@ -47,8 +53,8 @@ def read_record(
         check_rate(rate)
     try:
         table = _load(path, variable, decimal)
-        clocks = [i for i, name in enumerate(table.names) if _is_time(table.values[:, i], name)]
-        for column in sorted(clocks, key=lambda i: not _TIME_NAME.search(table.names[i])):
+        clocks = [i for i, name in enumerate(table.names) if is_time(table.values[:, i], name)]
+        for column in sorted(clocks, key=lambda i: not TIME_NAME.search(table.names[i])):
             rate = _agreed_rate(table, column, rate)
         if rate is None:
             raise ValueError("No column gives the time in known units. Give the rate in Hz.")
@@ -57,6 +63,8 @@ def read_record(
             raise ValueError("There is a time column but no channel.")
         names = [table.names[column] or str(place + 1) for place, column in enumerate(columns)]
         chosen = _choose(names, channels)
+        for fault in (table.faults[names[i]] for i in chosen if names[i] in table.faults):
+            raise ValueError(fault)
         labels = [f"{i + 1}" if names[i] == f"{i + 1}" else f"{i + 1} ({names[i]})" for i in chosen]
         samples = checked_samples(table.values[:, [columns[i] for i in chosen]], labels, table.rows)
     except ValueError as error:
@@ -70,69 +78,10 @@ def _load(path: Path, variable: str | None, decimal: str | None) -> Table:
         raise ValueError("Only a .mat file has variables to choose from.")
     if suffix == ".npy":
         with path.open("rb") as file:
-            return _table({"": np.lib.format.read_array(file, allow_pickle=False)})
+            return table_of([("", np.lib.format.read_array(file, allow_pickle=False))])
     if suffix == ".mat":
-        return _table(_pick(dict(_matlab_arrays(path)), variable))
+        return read_matlab(path, variable)
     return read_table(path.read_bytes(), decimal)
-
-
-def _matlab_arrays(path: Path) -> Iterator[tuple[str, np.ndarray]]:
-    with path.open("rb") as file:
-        try:
-            if scipy.io.matlab.matfile_version(file)[0] < 2:
-                yield from _numeric_leaves(scipy.io.loadmat(file, simplify_cells=True))
-            else:
-                with require("h5py", "matlab").File(file) as content:
-                    yield from _numeric_leaves(content)
-        except (scipy.io.matlab.MatReadError, OSError, IndexError, TypeError, ValueError) as error:
-            raise ValueError(f"The file is damaged, or isn't a MATLAB file: {error}.") from error
-
-
-def _numeric_leaves(content: Mapping, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in content.items():
-        if name.startswith(("__", "#")):
-            continue
-        if isinstance(value, Mapping):
-            yield from _numeric_leaves(value, f"{prefix}{name}.")
-        elif hasattr(value, "dtype") and value.dtype.kind in "fiu" and value.size > 1:
-            yield prefix + name, np.squeeze(value)
-
-
-def _pick(arrays: dict[str, Any], variable: str | None) -> dict[str, np.ndarray]:
-    """The longest matrix with its time vector, or all the longest vectors as channels."""
-    if not arrays or (variable is not None and variable not in arrays):
-        wanted = f"named {variable!r}" if variable else "to read"
-        raise ValueError(f"There is no array of real numbers {wanted}. It has: {list(arrays)}.")
-    length = max(arrays[variable].shape if variable else (max(a.shape) for a in arrays.values()))
-    long = {name: array for name, array in arrays.items() if max(array.shape) == length}
-    times = {name: a for name, a in long.items() if a.ndim == 1 and _is_time(a, name)}
-    rest = {name: a for name, a in long.items() if name not in times and variable in (None, name)}
-    if len(rest) > 1 and any(array.ndim > 1 for array in rest.values()):
-        raise ValueError(f"Choose the record among {list(rest)}, with --variable or variable=.")
-    return times | rest
-
-
-def _table(arrays: dict[str, np.ndarray]) -> Table:
-    columns, names = [], []
-    for name, array in arrays.items():
-        if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or array.size < 2:
-            raise ValueError(
-                f"A record is a matrix of real numbers, not {array.dtype} of shape {array.shape}."
-            )
-        # A record has more samples than channels, whichever way it was saved.
-        channels = np.atleast_2d(array.T if len(array) > array.shape[-1] else array)
-        columns += list(channels.astype(float))
-        names += [name] if len(channels) == 1 else [""] * len(channels)
-    values = np.column_stack(columns)
-    return Table(values, names, [""] * len(names), np.arange(1, len(values) + 1))
-
-
-def _is_time(values: np.ndarray, name: str) -> bool:
-    """Vibration falls as often as it rises. A named clock may also repeat a coarse stamp."""
-    steps = np.diff(values[np.isfinite(values)].astype(float))
-    if _TIME_NAME.search(name):
-        steps = steps[steps != 0]
-    return len(steps) > 0 and bool(np.mean(steps > 0) > 0.9)
 
 
 def _agreed_rate(table: Table, column: int, rate: float | None) -> float | None:
