@@ -1,5 +1,6 @@
 """A result as ArviZ's own container."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,13 +28,20 @@ def to_arviz(result: "Result") -> Any:
     draws = unwrap(result.posterior(0, count), np.full(count, -np.log(count)), result.periods)
     if reserved := {"chain", "draw"} & draws.keys():
         raise ValueError(f"ArviZ keeps the names {sorted(reserved)} for its axes. Rename them.")
-    posterior = {name: x.reshape(_CHAINS, length, *x.shape[1:]) for name, x in draws.items()}
+    names = _storable_names(draws)
+    posterior = {names[name]: x.reshape(_CHAINS, length, *x.shape[1:]) for name, x in draws.items()}
     statistics = {"log_marginal_likelihood": np.full((_CHAINS, length), result.log_evidence)}
-    groups = {"posterior": posterior, "sample_stats": statistics}
+    groups = {
+        "posterior": arviz.dict_to_dataset(posterior, dims=_dimensions(posterior)),
+        "sample_stats": arviz.dict_to_dataset(statistics),
+    }
+    for name, stored in names.items():
+        if stored != name:
+            groups["posterior"][stored].attrs["original_name"] = name.replace("\0", "\\0")
     if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(**groups)
+        data = arviz.InferenceData(**groups)
     else:
-        data = arviz.from_dict(groups)
+        data = require("xarray", "arviz").DataTree.from_dict(groups)
     # netCDF has no booleans and no lists of text.
     facts = {
         "inference_library": "semis_jax",
@@ -48,3 +56,28 @@ def to_arviz(result: "Result") -> Any:
     data.attrs.update(facts)
     data["posterior"].attrs.update(facts)
     return data
+
+
+def _storable_names(names: Collection[str]) -> dict[str, str]:
+    """A distinct name for each that a file can hold. One that needs no change keeps its own."""
+    stored: dict[str, str] = {}
+    for name in names:
+        # To HDF5 a slash parts folders, a null ends the name, and a lone dot is the folder itself.
+        plain = name.replace("/", ".").replace("\0", "_")
+        plain = plain if plain.strip(".") else f"_{plain}"
+        stored[name] = name if plain == name else _unused(plain, {*names, *stored.values()})
+    return stored
+
+
+def _dimensions(posterior: dict[str, np.ndarray]) -> dict[str, list[str]]:
+    """ArviZ's usual names for the axes, except that an axis would replace a parameter so named."""
+    return {
+        name: [_unused(f"{name}_dim_{axis}", posterior) for axis in range(x.ndim - 2)]
+        for name, x in posterior.items()
+    }
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

@@ -1,6 +1,6 @@
 """Figures of a result and of a comparison. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PARAMETERS = 8
+_UNSHOWN_SHARE = 0.0005  # of the mass, beyond each end of an axis
 
 
 def plot_corner(
@@ -28,7 +29,8 @@ def plot_corner(
         result: a run's result.
         parameters: names as `summary()` prints them, such as "w[0]", or "w" for all of its
             elements. By default, the first eight.
-        options: passed on to `corner.corner`, such as `truths` or `labels`.
+        options: passed on to `corner.corner`, such as `labels`, `axes_scale` ("linear" or "log",
+            for all parameters or for each) or `truths` (one for each, or a dict by name).
     """
     corner = require("corner", "plot")
     _require_samples(result)
@@ -36,11 +38,19 @@ def plot_corner(
     names = _choose(list(columns), parameters)
     values = np.column_stack([np.real(columns[name]) for name in names]).astype(float)
     weights = np.exp(result.log_weights.astype(float))
+    scales = _scales(options.pop("axes_scale", "linear"), names)
+    truths = _truths(options.pop("truths", None), names, list(columns))
+    spans = [
+        _log_span(column, weights, name) if scale == "log" else _span(column, weights)
+        for column, name, scale in zip(values.T, names, scales, strict=True)
+    ]
     side = max(1.5 * len(names) + 0.9, 3.6)
     figure = new_figure(side, side, layout=None)
     settings: dict[str, Any] = {
         "labels": [as_text(name) for name in names],
-        "range": [_span(column, weights) for column in values.T],
+        "range": spans,
+        "axes_scale": scales,
+        "truths": truths if len(names) > 1 else None,  # corner fails to draw them on one panel
         "bins": int(np.clip(np.sqrt(np.nan_to_num(result.ess)) / 2, 15, 50)),
         "smooth": 0.9,
         "levels": (0.68, 0.95),
@@ -53,12 +63,18 @@ def plot_corner(
         "max_n_ticks": 4,
         "quiet": True,
     }
-    corner.corner(values, weights=weights, fig=figure, **(settings | options))
+    settings |= options
+    corner.corner(values, weights=weights, fig=figure, **settings)
+    if len(names) == 1 and truths is not None and truths[0] is not None:
+        figure.axes[0].axvline(truths[0], color=settings["truth_color"])
     margin = 0.95 / side
     figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
     figure.set_layout_engine("none")
     for axes in figure.axes:
-        axes.tick_params(labelsize=8)
+        axes.tick_params(which="both", labelsize=8)
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log" and settings["max_n_ticks"]:
+                _log_ticks(axis, settings["max_n_ticks"])
         for line in axes.lines:  # those of `truths`
             line.set(linewidth=0.9, markersize=3.5)
         # A fixed distance in inches, which clears the turned tick labels.
@@ -92,12 +108,77 @@ def _choose(names: list[str], wanted: Sequence[str] | None) -> list[str]:
     return chosen
 
 
+def _one_for_each(option: str, given: Any, names: list[str]) -> list[Any]:
+    entries = list(np.ravel(np.asarray(given, dtype=object)))
+    if len(entries) != len(names):
+        raise ValueError(
+            f"{option} needs one entry for each of the plotted parameters {names}, not "
+            f"{len(entries)}. `parameters` chooses them, and their order."
+        )
+    return entries
+
+
+def _scales(given: Any, names: list[str]) -> list[str]:
+    every = [given] * len(names) if isinstance(given, str) else given
+    scales = _one_for_each("axes_scale", every, names)
+    if not set(scales) <= {"linear", "log"}:
+        raise ValueError(f'axes_scale is "linear" or "log", not {given!r}.')
+    return scales
+
+
+def _truths(given: Any, names: list[str], known: list[str]) -> list[float | None] | None:
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        by_name = flatten_scalars(_with_arrays(given), leading_axes=0)
+        for name in by_name.keys() - set(known):
+            raise ValueError(f"There is no parameter {name!r}. The first are {known[:20]}.")
+        given = [by_name.get(name) for name in names]
+    return [None if x is None else float(x) for x in _one_for_each("truths", given, names)]
+
+
+def _with_arrays(tree: Any) -> Any:
+    """A list of numbers is one parameter's values, which a pytree would take apart."""
+    if isinstance(tree, Mapping):
+        return {name: _with_arrays(part) for name, part in tree.items()}
+    return np.asarray(tree) if isinstance(tree, list) else tree
+
+
+def _log_span(values: np.ndarray, weights: np.ndarray, name: str) -> tuple[float, float]:
+    positive = values > 0
+    if (share := weights[values <= 0].sum()) > _UNSHOWN_SHARE:
+        raise ValueError(
+            f"{name!r} can't have a log axis: {100 * share:.3g}% of its posterior is at or below "
+            'zero. Give axes_scale a list, with "linear" for it.'
+        )
+    low, high = np.exp(_span(np.log(values[positive]), weights[positive]))
+    return low, high
+
+
+def _log_ticks(axis: Any, most: int) -> None:
+    """Matplotlib labels the minor ticks of a short log axis, which crowds a small panel."""
+    ticker = require("matplotlib.ticker", "plot")
+    low, high = sorted(axis.get_view_interval())
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if high > 100 * low:  # two powers of ten are in view
+        return
+    is_labelled = any(label.get_text() for label in axis.get_majorticklabels())
+    if high > 10 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3), numticks=most + 1))
+        formatter = ticker.StrMethodFormatter("{x:g}")
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(most, prune="lower"))
+        axis.set_minor_locator(ticker.NullLocator())
+        formatter = ticker.ScalarFormatter()
+    axis.set_major_formatter(formatter if is_labelled else ticker.NullFormatter())
+
+
 def _span(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """Nearly all of the mass: points of no weight may lie anywhere in the prior."""
     finite = np.isfinite(values) & (weights > 0)
     if not finite.any():
         return 0.0, 1.0
-    shares = [0.0005, 0.025, 0.975, 0.9995]
+    shares = [_UNSHOWN_SHARE, 0.025, 0.975, 1 - _UNSHOWN_SHARE]
     least, low, high, most = np.quantile(
         values[finite], shares, weights=weights[finite], method="inverted_cdf"
     )

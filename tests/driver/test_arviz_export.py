@@ -33,3 +33,55 @@ def test_a_name_that_arviz_would_drop_is_refused():
     renamed = dataclasses.replace(result, samples={"draw": np.zeros(len(result.log_weights))})
     with pytest.raises(ValueError, match="draw"):
         renamed.to_arviz()
+
+
+# A parameter's name, its shape, and its name in ArviZ.
+AWKWARD = {
+    "scoped": [("site/mean", (), "site.mean"), ("a/b/w", (2,), "a.b.w")],
+    "alike once renamed": [
+        ("a.b/c", (), "a.b.c_"),
+        ("a.b.c", (), "a.b.c"),
+        ("a/b/c", (), "a.b.c__"),
+    ],
+    "an axis": [("w", (2,), "w"), ("w_dim_0", (), "w_dim_0")],
+    "axes in turn": [
+        ("w", (2, 3), "w"),
+        ("w_dim_1", (3,), "w_dim_1"),
+        ("w_dim_1_", (), "w_dim_1_"),
+    ],
+    "an axis once renamed": [("a/w", (2,), "a.w"), ("a.w_dim_0", (), "a.w_dim_0")],
+    "no name": [("", (), "_"), (".", (), "_."), ("/", (), "_._")],
+    "others' names": [
+        (name, (2,), name) for name in ("log_marginal_likelihood", "posterior", "σ 1")
+    ],
+}
+
+
+def exported(case):
+    """Each parameter is constant, at its place in the list."""
+    result = drawn_result(10)
+    samples = {
+        name: np.full((10, *shape), float(place))
+        for place, (name, shape, _) in enumerate(AWKWARD[case])
+    }
+    return dataclasses.replace(result, samples=samples, periods={}).to_arviz()
+
+
+def assert_all_there(data, case):
+    assert len(data["posterior"].data_vars) == len(AWKWARD[case])
+    for place, (name, shape, stored) in enumerate(AWKWARD[case]):
+        variable = data["posterior"].data_vars[stored]
+        assert variable.shape[2:] == shape and (variable == place).all()
+        assert variable.attrs.get("original_name", stored) == name
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_no_parameter_is_lost_to_its_name(case):
+    assert_all_there(exported(case), case)
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_any_name_can_be_saved(case, tmp_path):
+    pytest.importorskip("h5netcdf")
+    exported(case).to_netcdf(str(tmp_path / "run.nc"))
+    assert_all_there(arviz.from_netcdf(str(tmp_path / "run.nc")), case)

@@ -29,6 +29,59 @@ def test_awkward_names_and_a_constant_are_drawn():
     assert "NOT reliable" in figure.texts[0].get_text()
 
 
+def spread_result(deviation=2.0):
+    """ln(rate) is N(0, deviation²), beside the shared result's w."""
+    result = drawn_result()
+    samples = {"rate": np.exp(deviation * result.positions[:, 2]), "w": result.samples["w"]}
+    return dataclasses.replace(result, samples=samples, periods={})
+
+
+@pytest.mark.parametrize("deviation", [0.02, 0.5, 2.0, 30.0])
+@pytest.mark.parametrize(
+    ("parameters", "scale"), [("rate", "log"), (["rate", "w[0]"], ["log", "linear"])]
+)
+def test_a_log_axis_shows_the_posterior_of_the_logarithm(deviation, parameters, scale):
+    figure = sj.plot_corner(spread_result(deviation), parameters, axes_scale=scale)
+    x, height = figure.axes[0].patches[0].get_xy().T
+    assert figure.axes[0].get_xscale() == "log"
+    spread = np.average(np.log(x) ** 2, weights=height) ** 0.5
+    assert spread == pytest.approx(deviation, rel=0.05)
+    lowest = next(axes for axes in figure.axes if axes.get_xlabel() == "rate")
+    low, high = lowest.get_xlim()
+    ticks = lowest.get_xticklabels(which="both")
+    shown = [tick for tick in ticks if tick.get_text() and low <= tick.get_position()[0] <= high]
+    assert 2 <= len(shown) <= 5
+
+
+@pytest.mark.parametrize(
+    "truths", [[0.7], 0.7, np.array([0.7]), {"w[0]": 0.7}, {"w": [0.7, 0.1], "inner": {"phase": 0}}]
+)
+def test_one_parameter_has_its_truth(truths):
+    (axes,) = sj.plot_corner(drawn_result(), "w[0]", truths=truths, truth_color="red").axes
+    assert [(line.get_xdata()[0], line.get_color()) for line in axes.lines] == [(0.7, "red")]
+
+
+def test_truths_may_leave_a_parameter_out():
+    assert not sj.plot_corner(drawn_result(), "w[0]", truths=[None]).axes[0].lines
+    first, *_, last = sj.plot_corner(drawn_result(), "w", truths={"w[1]": 0.2}).axes
+    assert not first.lines and last.lines[0].get_xdata()[0] == 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"axes_scale": "log"}, r"'w\[0\]' can't have a log axis: 1\d"),
+        ({"axes_scale": ["log"]}, "axes_scale needs one entry for each"),
+        ({"axes_scale": "symlog"}, '"linear" or "log"'),
+        ({"truths": [1.0, 2.0]}, "truths needs one entry for each"),
+        ({"truths": {"rat": 1.0}}, "no parameter 'rat'"),
+    ],
+)
+def test_a_corner_option_that_cannot_hold_is_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        sj.plot_corner(spread_result(), **options)
+
+
 def test_the_diagnostics_end_on_the_result():
     figure = sj.plot_diagnostics(drawn_result())
     estimates = next(axes for axes in figure.axes if axes.get_ylabel() == "ln Z")
