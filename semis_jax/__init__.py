@@ -1,5 +1,6 @@
 """Bayesian evidence and posterior samples by sequential multiple importance sampling."""
 
+from semis_jax.driver.disk_cache import enable_cache
 from semis_jax.driver.merging import merge
 from semis_jax.driver.result import Result
 from semis_jax.driver.result_file import load
@@ -44,6 +45,7 @@ __all__ = [
     "Uniform",
     "UnitCube",
     "compare",
+    "enable_cache",
     "load",
     "log_evidence",
     "merge",

@@ -2,12 +2,14 @@
 
 import argparse
 import os
-from pathlib import Path
+import sys
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 import semis_jax as sj
+from semis_jax.driver.disk_cache import SharedFolderError
 
 _LADDER_SETTINGS = ("num_samples", "level_probability", "max_levels", "max_calls")
 _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -55,7 +57,7 @@ def set_up(arguments: argparse.Namespace) -> None:
         return
     arguments.method = _build_method(arguments)
     if arguments.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
+        _use_no_cache()
     else:
         _use_compilation_cache()
 
@@ -72,19 +74,23 @@ def _build_method(arguments: argparse.Namespace) -> Any:
 
 
 def _use_compilation_cache() -> None:
-    """JAX's own variables take precedence. Without a folder to write to, there is no cache."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "semis_jax"
-            # The cache holds code that will be run, so no one else may write to it.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    """JAX's own variables take precedence. A cache only saves time, so a run goes on without it."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    is_remote = "://" in (chosen or "")
+    if is_remote or chosen == "" or not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    try:
+        sj.enable_cache(chosen)
+    except SharedFolderError as error:
+        print(f"semis: compiled programs aren't kept. {error}", file=sys.stderr)
+        _use_no_cache()
+    except (OSError, RuntimeError):  # there is no folder to write to, or no home
+        pass
+
+
+def _use_no_cache() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
 
 
 def flag(name: str) -> str:

@@ -8,7 +8,9 @@ import sys
 
 import jax
 import pytest
+from cache_settings import restored_cache_settings
 from driver_support import PriorSampling, exact_log_evidence, interrupt_after
+from jax.experimental.compilation_cache import compilation_cache
 
 from semis_jax.command import options
 from semis_jax.command.main import main
@@ -78,6 +80,20 @@ def test_ctrl_c_leaves_a_checkpoint_that_the_same_command_resumes(semis):
         status, output, errors = semis(*words)
     assert (status, output) == (130, "") and "resumes from the checkpoint" in errors
     assert semis(*words)[:2] == semis("run", "my_model.py")[:2]
+
+
+def test_a_cache_that_others_can_write_to_is_named_and_left_alone(semis, tmp_path, monkeypatch):
+    shared = tmp_path / "shared"
+    shared.mkdir()
+    shared.chmod(0o777)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(shared))
+    with restored_cache_settings():
+        jax.config.update("jax_compilation_cache_dir", str(shared))  # as JAX does on import
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        compilation_cache.reset_cache()
+        status, _, errors = semis("run", "my_model.py")
+        jax.jit(lambda x: 3 * x)(1.0)
+    assert status == 0 and f"{shared} is writable by others" in errors and not os.listdir(shared)
 
 
 def test_demo_prints_the_estimate_beside_the_exact_value(semis):
