@@ -7,16 +7,22 @@ import traceback
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from semis_jax.driver import assembly
+from semis_jax.driver import assembly, slips
+from semis_jax.driver.audit import Audit
 from semis_jax.driver.checkpoint import Checkpoint, Position
 from semis_jax.driver.devices import is_follower
 from semis_jax.driver.job import Job
+from semis_jax.driver.posterior import spread_evenly
 from semis_jax.driver.progress import Progress
 from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Finished, Runner, drive
 from semis_jax.methods.contract import DONE, Status
+from semis_jax.modelling.evaluation import NO_FAULT
+from semis_jax.modelling.model import Model
 
+SLIP_IN_POSTERIOR = "An index goes out of range in the posterior, so don't trust the result. {slip}"
 EDITED_ARGS = (
     "The values of {names} have been changed in place since the model was built, and this result "
     "is for the values that it copied then. For the new ones, use model.with_args(...) or build "
@@ -32,6 +38,7 @@ def execute(
     with contextlib.ExitStack() as stack:
         if job.mesh is not None:
             stack.enter_context(jax.set_mesh(None))  # the caller's may have other axes
+        _refuse_slip(job)
         checkpoint = None if path is None else Checkpoint(path, job)
         position = (checkpoint and checkpoint.resume()) or Position([], width, None)
         if checkpoint:
@@ -49,10 +56,19 @@ def execute(
     ]
 
 
+def _refuse_slip(job: Job) -> None:
+    """Before any sampling. A slip in only some data sets fails only their runs, afterwards."""
+    others = range(1, 1 if job.args is None else len(job.words))
+    slip = slips.slip_in_prior(job.source, job.model)
+    if slip and all(slips.may_slip(job.model_of(run)) for run in others):
+        raise ValueError(slip)
+
+
 class _Execution:
     def __init__(self, job: Job, display: Progress, checkpoint: Checkpoint | None) -> None:
         self.job, self.display, self.checkpoint = job, display, checkpoint
         self.raised: list[Exception] = []
+        self.audit = self._audit_of(0)
 
     def complete(self, position: Position) -> list[Result]:
         results, width, state = position
@@ -96,11 +112,34 @@ class _Execution:
             is_last = not self.job.is_study and bool(status.phase == DONE)
             self.checkpoint.after_step(runner, position, is_last)
 
+    def _audit_of(self, run: int) -> Audit | None:
+        is_narrow = jnp.result_type(float) == jnp.float32
+        return Audit(self.job.source_of(run), self.job.method) if is_narrow else None
+
     def _result(self, run: int, finished: Finished) -> Result:
-        result = assembly.assemble(finished, self.job, run)
-        if not assembly.failed(finished.outcome.status):
-            return result
-        cause = assembly.describe_failure(finished.outcome.status, self.job.model_of(run))
-        if not self.job.is_study:
+        job, status = self.job, finished.outcome.status
+        result = assembly.assemble(finished, job, run)
+        source, staged = job.source_of(run), job.model_of(run)
+        audit = self._audit_of(run) if run and job.has_constant_args else self.audit
+        cause = slips.slip_in_prior(source, staged) if job.args is not None else None
+        if not cause and assembly.failed(status):
+            cause = assembly.describe_failure(status, staged)
+            if audit:
+                position = None if status.tally.fault == NO_FAULT else status.tally.fault_position
+                cause += audit.explain(source, staged, position)
+        if cause and not job.is_study:
             raise ValueError(cause)
-        return assembly.as_failure(result, cause)
+        if cause:
+            return assembly.as_failure(result, cause)
+        result = _with_slip_in_posterior(result, source, staged)
+        return audit.judge(result, source, staged) if audit else result
+
+
+def _with_slip_in_posterior(result: Result, source: Model, staged: Model) -> Result:
+    if len(result.log_weights) == 0:
+        return result
+    positions = result.positions[spread_evenly(result.log_weights, slips.POINTS)]
+    if not (slip := slips.find_slip(source, staged, positions)):
+        return result
+    warnings = (SLIP_IN_POSTERIOR.format(slip=slip), *result.warnings)
+    return dataclasses.replace(result, reliable=False, warnings=warnings)

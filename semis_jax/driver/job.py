@@ -1,5 +1,6 @@
 """What a call to `run` or `run_many` asks for, checked."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +50,9 @@ class Job(NamedTuple):
 def make_job(
     model: Model, method: Method, mesh: Mesh | None, words: np.ndarray, args: Any, is_study: bool
 ) -> Job:
-    job = Job(model, stage(_with_data_set(model, args, 0)), method, mesh, words, args, is_study)
+    with contextlib.nullcontext() if mesh is None else jax.set_mesh(None):  # as in the run
+        staged = stage(_with_data_set(model, args, 0))
+    job = Job(model, staged, method, mesh, words, args, is_study)
     if mesh is not None and job.has_constant_args:
         raise ValueError(
             "args holds text, or integers that the model needs as constants, so its runs can't "

@@ -52,6 +52,11 @@ def draw_posterior(result: "Result", key: Any, count: int, model: Model | None, 
     return draws
 
 
+def spread_evenly(log_weights: np.ndarray, count: int) -> np.ndarray:
+    """The places of `count` points of equal weight, the same for the same weights."""
+    return _resample(np.random.default_rng(0), log_weights, count)
+
+
 def _resample(generator: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
     """Systematic resampling, shuffled so that any part of the draws is a fair sample too."""
     edges = np.cumsum(np.exp(log_weights.astype(float) - log_weights.max()))

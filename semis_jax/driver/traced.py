@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semis_jax.driver import memory, programs
+from semis_jax.driver import memory, programs, slips
 from semis_jax.driver.assembly import failed
 from semis_jax.driver.job import check_model_and_method
 from semis_jax.driver.keys import key_words
@@ -40,6 +40,7 @@ def log_evidence(
 
     The value and its gradient are NaN if the run fails: the likelihood was invalid or noisy,
     the posterior wasn't reached, or precision ran out. `run` with the same key gives the cause.
+    Only `run` and `run_many` check float32's rounding against float64.
 
     Args:
         key: a JAX key of either style, or an integer seed.
@@ -50,30 +51,36 @@ def log_evidence(
     """
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)
-    model = stage(model)
+    source, model = model, stage(model)
+    is_known = is_concrete(model, jnp.zeros(()) + 0)  # the sum is a tracer under jit
+    if is_known:
+        slips.refuse_slip(source, model)
     model.clear_pending()
     state = _start(method, model.dimension, key_words(key))
     tolerated = HARMLESS if strict else HARMLESS | _DOUBTS
-    value = _estimate(method.steps, method.finish, model, state, int(tolerated))
+    value = _estimate(method.steps, method.finish, model, state, int(tolerated), not is_known)
     if model.on_host and is_concrete(value):
         jax.block_until_ready(value)
         model.raise_pending()
     return value
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 5))
 def _estimate(
     steps: tuple[Step, ...],
     finish: Callable[[Any], Outcome],
     model: Model,
     state: Any,
     tolerated: Array,
+    check_indices: bool,
 ) -> Array:
     state = _run_to_end(steps, jax.lax.stop_gradient(model), state)
     # Stopped again, for a likelihood that closes over a value that is being differentiated.
     outcome = programs.conclude.function(finish, jax.lax.stop_gradient(state))
     status = outcome.status
     is_sound = ~failed(status) & (status.flags & ~tolerated == 0)
+    if check_indices:
+        is_sound &= ~slips.surely_slips(model)
     spoiler = jnp.where(is_sound & jnp.isfinite(status.log_evidence), 0.0, jnp.nan)
     # Through `inputs` a failure reaches every gradient, also one that the samples leave at zero.
     inputs = sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(model) if _is_inexact(leaf))

@@ -34,6 +34,11 @@ def opened(jaxpr: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
+def source_of(jaxpr: Any) -> str:
+    """The function that was traced, with its file and line."""
+    return opened(jaxpr)[0].debug_info.func_src_info or ""
+
+
 def bodies(equation: JaxprEqn) -> list[Any]:
     """The jaxprs that an equation calls."""
     return [value for value in _flat(tuple(equation.params.values())) if is_jaxpr(value)]
@@ -78,3 +83,39 @@ def replay(
 def inline(equation: JaxprEqn, inputs: Sequence[Any], rule: Rule) -> list[Any]:
     """One of `CALLS`, as the equations of its body."""
     return replay(*opened(bodies(equation)[0]), inputs, rule)
+
+
+def descend(
+    equation: JaxprEqn,
+    inputs: Sequence[Any],
+    rule: Rule,
+    retype: Callable[[jax.ShapeDtypeStruct], jax.ShapeDtypeStruct] = lambda kind: kind,
+) -> Sequence[Any]:
+    """The equation with `rule` used in its bodies, for its value alone: nothing is printed."""
+    name = equation.primitive.name
+    if name in ("debug_print", "debug_callback"):
+        return []
+    if name in CALLS and name != "jit":
+        return inline(equation, inputs, rule)
+
+    def retraced(value: Any) -> Any:
+        if isinstance(value, tuple) and any(map(is_jaxpr, _flat(value))):
+            return getattr(value, "_make", tuple)(map(retraced, value))
+        if not is_jaxpr(value):
+            return value
+        jaxpr, constants = opened(value)
+        types = [retype(type_of(variable.aval)) for variable in jaxpr.invars]
+        wanted = [retype(type_of(atom.aval)).dtype for atom in jaxpr.outvars]
+
+        def body(*inputs: Any) -> list[Any]:
+            outputs = zip(replay(jaxpr, constants, inputs, rule), wanted, strict=True)
+            return [cast(output, dtype) for output, dtype in outputs]
+
+        closed = jax.make_jaxpr(body)(*types)
+        return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr
+
+    return apply(equation, inputs, {key: retraced(value) for key, value in equation.params.items()})
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    return value if jax.typeof(value).dtype == dtype else jax.lax.convert_element_type(value, dtype)

@@ -7,7 +7,7 @@ functions they came from, and no later change to what those functions read can r
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from semis_jax.modelling.base import Fixed, Prior, working
 from semis_jax.modelling.checks import check_traceable, position_type
 from semis_jax.modelling.jaxprs import replay, type_of
+from semis_jax.modelling.limits import check_limits
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.product import Product
 from semis_jax.modelling.tracing import Computation, Trace
@@ -30,6 +31,7 @@ def stage(model: Model) -> Model:
     """Trace the model's JAX functions anew. A NumPy likelihood is read at each call anyway."""
     if isinstance(model, StagedModel):
         return model
+    check_limits(model)
     try:
         return _around_host(model) if model.on_host else StagedModel(model)
     except Exception:
@@ -141,6 +143,25 @@ class StagedPrior(Prior):
 
     def accurate_ranges(self) -> np.ndarray:
         return np.frombuffer(self._ranges)
+
+
+class Part(NamedTuple):
+    """One of a model's JAX functions: `trace(leaves, position)`."""
+
+    trace: Trace
+    leaves: Any
+
+
+def parts_of(staged: Any) -> dict[str, Part]:
+    """Those of "prior", "likelihood" and "derived" that are in JAX."""
+    if staged.on_host:
+        prior = Part(staged._prior.trace, staged._prior.leaves)
+        parts = {"derived": Part(staged._report, (prior.leaves, staged._arguments.arrays))}
+    else:
+        prior = Part(staged.prior_trace, staged.leaves)
+        traces = {"likelihood": staged.likelihood_trace, "derived": staged.report_trace}
+        parts = {role: Part(trace, staged.leaves) for role, trace in traces.items()}
+    return {"prior": prior} | {role: part for role, part in parts.items() if part.trace}
 
 
 def _around_host(model: Model) -> Model:

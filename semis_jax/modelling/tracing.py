@@ -71,9 +71,16 @@ class Trace(Node):
         self.computation = Computation(closed.jaxpr, jax.tree.structure(shapes), rules)
 
     def __call__(self, *inputs: Any, rule: jaxprs.Rule = jaxprs.apply) -> Any:
-        jaxpr, leaves = self.computation.jaxpr, jax.tree.leaves(inputs)
-        outputs = jaxprs.replay(jaxpr, self.constants, leaves, rule)
+        constants, leaves = self.constants, jax.tree.leaves(inputs)
+        if not jax.sharding.get_abstract_mesh().empty:
+            # An operation casts what `shard_map` closes over to its mesh, but a call doesn't.
+            constants, leaves = jax.tree.map(_touched, (constants, leaves))
+        outputs = jaxprs.replay(self.computation.jaxpr, constants, leaves, rule)
         return jax.tree.unflatten(self.computation.structure, map(jnp.asarray, outputs))
+
+
+def _touched(leaf: Any) -> Any:
+    return jnp.copy(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _attempt(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any, bool]:
@@ -91,8 +98,8 @@ def _may_be_cached(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name.startswith("scatter"):
         return False
-    sources = [jaxprs.opened(body)[0].debug_info.func_src_info for body in jaxprs.bodies(equation)]
-    is_library = all(jaxprs.JAX_FOLDER in (source or "") for source in sources)
+    sources = [jaxprs.source_of(body) for body in jaxprs.bodies(equation)]
+    is_library = all(jaxprs.JAX_FOLDER in source for source in sources)
     return bool(sources) and not (is_library and name in ("jit", "custom_jvp_call"))
 
 

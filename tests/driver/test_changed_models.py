@@ -85,22 +85,24 @@ def integrated(state):
         pytest.param(integrated, marks=pytest.mark.slow),
     ],
 )
-def test_values_and_slopes_follow_a_change_and_no_change_compiles_nothing(write, precision):
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_values_and_slopes_follow_a_change_and_no_change_compiles_nothing(write, wide):
     state = types.SimpleNamespace(y=np.array([1.0, 2.0]))
-    model = sj.Model(write(state), sj.Normal())
 
     def assert_slope(slope):
         found = value_and_slope(stage(model))
         np.testing.assert_allclose([found[0], found[1][0]], [slope / 2, slope], rtol=1e-5)
 
-    assert_slope(3)
-    with compilations() as compiled:
+    with jax.enable_x64(wide):
+        model = sj.Model(write(state), sj.Normal())
         assert_slope(3)
-    assert compiled == []
-    state.y[0] = 5.0
-    assert_slope(7)
-    state.y = np.array([1.0, 2.0])
-    assert_slope(3)
+        with compilations() as compiled:
+            assert_slope(3)
+        assert compiled == []
+        state.y[0] = 5.0
+        assert_slope(7)
+        state.y = np.array([1.0, 2.0])
+        assert_slope(3)
 
 
 def test_an_array_that_the_users_own_program_holds_is_read_again():
@@ -141,6 +143,7 @@ def test_callbacks_are_shared_only_if_they_do_the_same():
     assert compiled == [] and value(stage(model)) == 3
 
 
+@pytest.mark.slow
 def test_every_entry_sees_a_change_and_a_run_under_way_does_not(tmp_path):
     y = np.zeros(2)
     model = sj.Model(lambda x: norm.logpdf(y, x).sum(), sj.Normal(shape=2))
@@ -173,6 +176,7 @@ def test_a_transform_and_derived_quantities_follow_a_change(build):
     assert compiled == [] and report(stage(model)) == model.reported(POINT) == {"a": 2, "b": 60}
 
 
+@pytest.mark.slow
 def test_a_copula_is_solved_for_the_marginals_as_they_are():
     def marginal(u):
         return jnp.exp(spread * u[0])
@@ -213,6 +217,7 @@ def test_a_gradient_that_is_lost_or_gained_is_noticed():
 
 
 @pytest.mark.parametrize("build", [sj.Model, sj.Model.from_numpy])
+@pytest.mark.slow
 def test_args_edited_in_place_are_not_used_and_the_result_says_so(build):
     def log_likelihood(x, unused, y):
         return -((y["y"] - x) ** 2).sum() / 2 - np.log(2 * np.pi)
@@ -227,12 +232,14 @@ def test_args_edited_in_place_are_not_used_and_the_result_says_so(build):
     assert "with_args" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_data_sets_that_set_a_shape_are_run_one_by_one():
     model = sj.Model(lambda x, count: jnp.ones(count).sum(), sj.Normal(), (1,))
     study = sj.run_many([0, 1], model, METHOD, args=(np.array([2, 3]),), batch_size=2)
     assert [result.log_evidence for result in study] == pytest.approx([2, 3])
 
 
+@pytest.mark.slow
 def test_a_key_in_args_ties_a_checkpoint_to_it(tmp_path):
     def log_likelihood(x, key):
         return norm.logpdf(jax.random.normal(key), x)
