@@ -18,6 +18,7 @@ from semis_jax.modelling.numpyro_density import (
     GATED,
     is_among,
     is_distribution,
+    is_numpyros,
     log_density,
 )
 
@@ -42,11 +43,6 @@ def parts(distribution: Any) -> Iterator[Any]:
         for part in held if isinstance(held, list | tuple) else [held]:
             if is_distribution(part) and part is not chooser:
                 yield from parts(part)
-
-
-def is_numpyros(distribution: Any) -> bool:
-    """Whether its density is one that NumPyro wrote."""
-    return type(distribution).log_prob.__module__.startswith("numpyro.")
 
 
 def refuse_known_atoms(name: str, distribution: Any) -> None:

@@ -5,7 +5,6 @@ NumPyro sees to that only while its validation is on, and a distribution that ha
 bound, and a simplex that was rounded. So it is left out, and the support is checked here.
 """
 
-import copy
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +32,11 @@ def is_among(distribution: Any, families: set[str]) -> bool:
     return any(cls.__name__ in families for cls in type(distribution).__mro__)
 
 
+def is_numpyros(distribution: Any) -> bool:
+    """Whether its density is one that NumPyro wrote."""
+    return type(distribution).log_prob.__module__.startswith("numpyro.distributions")
+
+
 def is_distribution(value: Any) -> bool:
     return isinstance(value, dist.Distribution)
 
@@ -48,20 +52,21 @@ def _checked(given: Any) -> Any:
         return type(given)(map(_checked, given))
     if not is_distribution(given):
         return given
-    twin = copy.copy(given)
+    twin = object.__new__(type(given))  # copy.copy never ends on a wrapper with __getattr__
     vars(twin).update({name: _checked(part) for name, part in vars(given).items()})
     twin._validate_args = False
     if type(given).log_prob is dist.TransformedDistribution.log_prob:
         twin.log_prob = _within_ranges(twin.log_prob, given.transforms)
     if not is_among(given, _LEFT_TO_PARTS) and _states_support(given):
-        # validate_args=False on the site itself is how users ask for a fractional count.
-        whole = vars(given).get("_validate_args") is not False
-        twin.log_prob = _confined(twin.log_prob, given.support, whole)
+        twin.log_prob = _confined(twin.log_prob, given)
     return twin
 
 
 def _states_support(given: Any) -> bool:
-    support = given.support
+    try:
+        support = given.support
+    except NotImplementedError:
+        return False
     is_blank = support is None or type(support) is constraints.Constraint
     return not (is_blank or constraints.is_dependent(support))
 
@@ -82,11 +87,17 @@ def _within_ranges(log_prob: Callable[..., Array], transforms: list[Any]) -> Cal
     return confined
 
 
-def _confined(log_prob: Callable[..., Array], support: Any, whole: bool) -> Callable[..., Array]:
+def _confined(log_prob: Callable[..., Array], given: Any) -> Callable[..., Array]:
+    support = given.support
+    # validate_args=False on the site itself is how users ask for a fractional count.
+    whole = vars(given).get("_validate_args") is not False
+
     def confined(value: Any, *others: Any) -> Array:
         density = log_prob(value, *others)
         held = jax.lax.stop_gradient(jnp.asarray(value))
         strictly, nearly = support(held), _nearly_within(support, held, whole)
+        if not is_numpyros(given):  # the user's own density may take NaN for a missing value
+            nearly |= jnp.any(jnp.isnan(held), tuple(range(jnp.ndim(nearly), held.ndim)))
         if jnp.ndim(strictly) > jnp.ndim(density):  # a support stated for each element of an event
             event = tuple(range(jnp.ndim(density), jnp.ndim(strictly)))
             strictly, nearly = jnp.all(strictly, event), jnp.all(nearly, event)

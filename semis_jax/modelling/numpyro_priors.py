@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from semis_jax.modelling import numpyro_atoms, quantiles, references
 from semis_jax.modelling.base import Prior, accurate_deviations, working
 from semis_jax.modelling.extras import require
-from semis_jax.modelling.numpyro_density import log_density
+from semis_jax.modelling.numpyro_density import is_numpyros, log_density
 from semis_jax.modelling.priors import between, inside
 
 dist = require("numpyro.distributions", "numpyro")
@@ -180,7 +180,7 @@ class Drawing:
         self.unfamiliar += [
             (f"{name} ({type(part).__name__})", part)
             for part in numpyro_atoms.parts(given)
-            if not (numpyro_atoms.is_numpyros(part) or part.event_shape)
+            if not (is_numpyros(part) or part.event_shape)
         ]
         bijection = _bijection(name, given)
         normals = self._take(bijection.inverse_shape(shape))

@@ -96,6 +96,15 @@ def test_supports_hold_with_validation_off(family):
         np.testing.assert_allclose(at(model, 1.0, 2.0), [expected, -np.inf])
 
 
+class Gappy(dist.Distribution):
+    """A user's exponential that skips NaN, and whose formula is finite below 0."""
+
+    support = dist.constraints.positive
+
+    def log_prob(self, value):
+        return jnp.where(jnp.isnan(value), 0.0, -value)
+
+
 @pytest.mark.parametrize(
     ("build", "value", "is_possible"),
     [
@@ -106,6 +115,8 @@ def test_supports_hold_with_validation_off(family):
         (lambda: dist.LKJ(2, 2.0), np.array([[1.00001, 0.3], [0.30001, 1]]), True),
         (lambda: dist.Exponential(2.0), 0.0, True),
         (lambda: dist.LogNormal(), 0.0, False),
+        (Gappy, np.nan, True),
+        (Gappy, -1.0, False),
         (lambda: dist.Poisson(2.0), 1.5, False),
         (lambda: dist.Poisson(2.0, validate_args=False), 1.5, True),
         (lambda: dist.Multinomial(4, np.full(2, 0.5)), np.array([1, 2]), False),

@@ -78,7 +78,12 @@ VAGUE = {
 }
 
 
-@pytest.mark.parametrize("name", VAGUE)
+QUICK = ("scipy inverse gamma", "numpyro t")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in VAGUE]
+)
 def test_a_vague_prior_gives_exact_evidences(name, precision):
     build, likelihoods, exact = VAGUE[name]
     found = mapped(as_prior("x", build()), NORMALS)
