@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from semis_jax.driver.compilation import program
 from semis_jax.modelling import jaxprs, widening
@@ -45,11 +46,18 @@ def reference_of(source: Model, method: Callable[[Model, Array], Any]) -> Refere
     shortfall = "the model doesn't trace in float64"
     with contextlib.suppress(Exception), jax.enable_x64(True):
         trace = trace_of(source, method)
-        names = {each.primitive.name for each in jaxprs.equations(trace.computation.jaxpr)}
-        if names.isdisjoint(_CHANGED_BY_FLOAT64):
+        if not _is_changed_by_float64(trace.computation.jaxpr):
             return Reference(trace, None)
         shortfall = "the model draws random numbers or calls code outside JAX"
     return Reference(trace_of(source, method), shortfall)
+
+
+def _is_changed_by_float64(jaxpr: Any) -> bool:
+    def has_cause(jaxpr: Any) -> bool:
+        return any(each.primitive.name in _CHANGED_BY_FLOAT64 for each in jaxprs.equations(jaxpr))
+
+    # NumPyro's models make draws that they never use.
+    return has_cause(jaxpr) and has_cause(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
 
 
 @program()

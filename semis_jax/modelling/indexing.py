@@ -17,8 +17,8 @@ from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode as Mode
 
 from semis_jax.modelling import jaxprs
+from semis_jax.modelling.origins import OUR_FOLDER
 
-_OUR_FOLDER = str(Path(__file__).parents[1] / "_")[:-1]
 # JAX's own functions, such as interp and histogram, go past the end on purpose.
 _LIBRARY = {"numpy", "scipy", "third_party", "random", "nn", "image", "experimental", "linalg"}
 _INDEXING_FILES = {"indexing", "array_methods"}
@@ -72,7 +72,7 @@ def _site(equation: JaxprEqn, caller: JaxprEqn | None) -> Site | None:
     frames: list[Any] = list(zip(*traceback.raw_frames(), strict=True)) if traceback else []
     within = [code for code, _ in itertools.takewhile(_is_jax, frames)]
     outside = [frame for frame in frames if not _is_jax(frame)]
-    if not outside or outside[0][0].co_filename.startswith(_OUR_FOLDER):
+    if not outside or outside[0][0].co_filename.startswith(OUR_FOLDER):
         return None
     if any(_is_library(code.co_filename) and code.co_name != "bincount" for code in within):
         return None
@@ -85,7 +85,7 @@ def _site(equation: JaxprEqn, caller: JaxprEqn | None) -> Site | None:
     fill = equation.params.get("fill_value")
     if mode == Mode.FILL_OR_DROP and ("fill_value" in text or fill == 0):
         return None
-    installed = sysconfig.get_path("purelib"), _OUR_FOLDER
+    installed = sysconfig.get_path("purelib"), OUR_FOLDER
     users = (frame for frame in outside if not frame[0].co_filename.startswith(installed))
     code, offset = next(users, outside[0])
     place = f"{Path(code.co_filename).name}, line {_source(code, offset)[0]}"

@@ -1,5 +1,6 @@
 """Walk a jaxpr, and evaluate one with some of its operations replaced."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-JAX_FOLDER = str(Path(jax.__file__).parent / "_")[:-1]
+JAX_FOLDER = f"{Path(jax.__file__).parent}{os.sep}"
 
 # Calls with a rule for their derivatives, and all those whose value is just that of their body.
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})

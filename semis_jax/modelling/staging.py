@@ -51,9 +51,9 @@ def _check_dimension(model: Model) -> None:
             raise error from None
 
 
-def trace_of(model: Model, method: Callable[[Model, Array], Any]) -> Trace:
+def trace_of(model: Model, method: Callable[[Model, Array], Any], for_values: bool = True) -> Trace:
     """A function of a model and a position. The trace takes the model's leaves and a position."""
-    return Trace(method, model, position_type(model))
+    return Trace(method, model, position_type(model), for_values=for_values)
 
 
 class StagedModel(Model):
@@ -67,7 +67,7 @@ class StagedModel(Model):
         self._data_places = tuple(n for n, path in enumerate(paths) if path[0].name == "_arguments")
         self._ranges = np.asarray(model._accurate_ranges(), float).tobytes()
         self.prior_trace = trace_of(model, type(model).parameters)
-        self.likelihood_trace = trace_of(model, type(model).log_likelihood_at)
+        self.likelihood_trace = trace_of(model, type(model).log_likelihood_at, for_values=False)
         self.report_trace = None
         if type(model).reported is not Model.reported or model._derived.value is not None:
             self.report_trace = trace_of(model, type(model).reported)

@@ -6,6 +6,7 @@ attribute has changed. A `Trace` is a pytree that JAX knows by what it computes.
 
 import contextlib
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,11 +18,10 @@ from semis_jax.modelling import jaxprs
 from semis_jax.modelling.base import Node
 from semis_jax.modelling.conversions import forget_conversions
 from semis_jax.modelling.fingerprint import fingerprint
+from semis_jax.modelling.origins import holds_users_code, is_library, marked_caller
 
 # Under a new value of this, every one of JAX's caches of traces misses.
 _fresh_caches = jax.make_user_context()
-# After the first: one that finds the old conversions in bodies, and one that is free of them.
-_MOST_ATTEMPTS = 2
 
 
 class Computation:
@@ -43,12 +43,15 @@ class Computation:
 
 
 class Trace(Node):
-    """`function`, traced for inputs like these. Call it with any pytrees of the same leaves."""
+    """`function`, traced for inputs like these. Call it with any pytrees of the same leaves.
+
+    One that is `for_values` alone is quicker to make, but mustn't be differentiated.
+    """
 
     _children = ("constants",)
     _static = ("computation",)
 
-    def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *inputs: Any, for_values: bool = False):
         leaves, structure = jax.tree.flatten(inputs)
         types = [jaxprs.type_of(leaf) for leaf in leaves]
 
@@ -56,17 +59,7 @@ class Trace(Node):
             return function(*jax.tree.unflatten(structure, leaves))
 
         with jax.default_matmul_precision("highest"):
-            closed, shapes, is_doubtful = _attempt(flat, types)
-            # Tracing all of jax.numpy anew is several times slower, so it is done only at need.
-            has_bodies = any(map(_may_be_cached, jaxprs.equations(closed)))
-            rules: Hashable = ()
-            for _ in range(_MOST_ATTEMPTS if has_bodies or is_doubtful else 0):
-                with _fresh_caches(object() if has_bodies else None):
-                    closed, shapes, is_doubtful = _attempt(flat, types)
-                    closed = _with_own_constants(closed, types)
-                    rules = _lazy_rules(closed, types)
-                if not (has_bodies and is_doubtful):
-                    break
+            closed, shapes, rules = _up_to_date(flat, types, for_values)
         self.constants = tuple(map(_copy, closed.consts))
         self.computation = Computation(closed.jaxpr, jax.tree.structure(shapes), rules)
 
@@ -83,24 +76,46 @@ def _touched(leaf: Any) -> Any:
     return jnp.copy(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
-def _attempt(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any, bool]:
-    """A jaxpr, its outputs' shapes, and whether it may hold an array's earlier values."""
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*types)
-    return closed, shapes, forget_conversions(closed)
+class _Attempt:
+    """Makes jaxprs, and notes what they may have taken from JAX's caches."""
+
+    def __init__(self) -> None:
+        self._call = marked_caller()
+        self.has_old_bodies = self.has_conversions = False
+
+    def trace(self, function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any]:
+        closed, shapes = jax.make_jaxpr(partial(self._call, function), return_shape=True)(*types)
+        self.has_conversions |= forget_conversions(closed)
+        self.has_old_bodies |= any(holds_users_code(each, self._call) for each in closed.eqns)
+        return closed, shapes
+
+
+def _up_to_date(
+    function: Callable[..., Any], types: Sequence[Any], for_values: bool
+) -> tuple[Any, Any, Hashable]:
+    """The jaxpr, its outputs' shapes and its rules' fingerprints, in at most three attempts.
+
+    Tracing all of jax.numpy anew is many times slower, so it is done only at need.
+    """
+    is_cold = were_forgotten = False
+    while True:
+        attempt, rules = _Attempt(), None
+        with _fresh_caches(object() if is_cold else None):
+            closed, shapes = attempt.trace(function, types)
+            if is_cold or not attempt.has_old_bodies:
+                closed = _with_own_constants(closed, types)
+                if not for_values and (were_forgotten or not attempt.has_conversions):
+                    rules = _lazy_rules(closed, types, attempt)
+        if attempt.has_old_bodies and not is_cold:
+            is_cold = True
+        elif attempt.has_conversions and not were_forgotten:
+            were_forgotten = True
+        else:
+            return closed, shapes, rules
 
 
 def _copy(constant: Any) -> Any:
     return constant.copy() if isinstance(constant, np.ndarray) else constant
-
-
-def _may_be_cached(equation: JaxprEqn) -> bool:
-    """Whether JAX may have taken the equation's body from an earlier trace of a user's function."""
-    name = equation.primitive.name
-    if name.startswith("scatter"):
-        return False
-    sources = [jaxprs.source_of(body) for body in jaxprs.bodies(equation)]
-    is_library = all(jaxprs.JAX_FOLDER in source for source in sources)
-    return bool(sources) and not (is_library and name in ("jit", "custom_jvp_call"))
 
 
 def _inner_constants(equations: Any) -> list[Any]:
@@ -129,11 +144,11 @@ def _with_own_constants(closed: Any, types: Sequence[Any]) -> Any:
     return lifted
 
 
-def _lazy_rules(closed: Any, types: Sequence[Any]) -> Hashable:
+def _lazy_rules(closed: Any, types: Sequence[Any], attempt: _Attempt) -> Hashable:
     """Fingerprints of what custom rules compute. Their constants can't be brought out."""
     names = {each.primitive.name for each in jaxprs.equations(closed) if _has_own_rule(each)}
     if not names:
-        return ()
+        return None
     types = [*map(jaxprs.type_of, closed.consts), *types]
     count = len(closed.consts)
     floats = [n for n, kind in enumerate(types) if jnp.issubdtype(kind.dtype, jnp.inexact)]
@@ -148,7 +163,7 @@ def _lazy_rules(closed: Any, types: Sequence[Any]) -> Hashable:
     def of_first(*views: Callable[..., Any]) -> Hashable:
         for view in views:
             with contextlib.suppress(Exception):  # a missing rule may raise anything
-                return fingerprint(*jaxprs.opened(_attempt(view, types)[0]))
+                return fingerprint(*jaxprs.opened(attempt.trace(view, types)[0]))
         return None
 
     gradients = (jax.value_and_grad(total, wanted) for wanted in (floats, floats[-1:]))
@@ -156,5 +171,8 @@ def _lazy_rules(closed: Any, types: Sequence[Any]) -> Hashable:
 
 
 def _has_own_rule(equation: JaxprEqn) -> bool:
-    is_custom = equation.primitive.name in {*jaxprs.CUSTOM_DERIVATIVES, "custom_vmap_call"}
-    return is_custom and _may_be_cached(equation)
+    """Whether it has a rule that may be the user's, and that JAX traces only at need."""
+    if equation.primitive.name != "custom_jvp_call":
+        return equation.primitive.name in ("custom_vjp_call", "custom_vmap_call")
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return not is_library(getattr(rule, "func_src_info", "") or "") or holds_users_code(equation)

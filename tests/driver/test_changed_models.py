@@ -65,6 +65,22 @@ def with_reverse_rule(state):
     return function
 
 
+def in_pieces(state):
+    piece = plain(state)
+    return lambda x: jnp.piecewise(x, [x > 0], [piece])
+
+
+def constant_branch(state):
+    def total():
+        return float(state.y.sum())
+
+    return lambda x: x * jax.lax.cond(x > 0, total, lambda: 0.0)
+
+
+def differentiated(state):
+    return jax.grad(jax.jit(lambda x: jnp.sum(x**2 * state.y) / 2))
+
+
 def integrated(state):
     def rate(level, time, x):
         return jnp.sum(x * state.y)
@@ -80,6 +96,9 @@ def integrated(state):
         scanned,
         jitted_in_a_loop,
         branching,
+        in_pieces,
+        constant_branch,
+        differentiated,
         with_forward_rule,
         with_reverse_rule,
         pytest.param(integrated, marks=pytest.mark.slow),

@@ -109,6 +109,20 @@ def test_rounding_that_matters_is_named(build, culprit):
     assert re.search(culprit, result.warnings[0])
 
 
+@pytest.mark.slow
+def test_a_model_that_fails_in_float64_leaves_no_float64_behind():
+    y = NOISE[:3].copy()
+
+    def add(total, x):
+        return total + norm.logpdf(y, x).sum(), None
+
+    model = sj.Model(lambda x: jax.lax.scan(add, jnp.float32(0), x)[0], sj.Normal(shape=1))
+    first = sj.run(0, model, METHOD)
+    assert first.reliable and "doesn't trace in float64" in first.warnings[0]
+    assert jnp.asarray(y).dtype == np.float32
+    assert_same(sj.run(0, model, METHOD), first)
+
+
 def test_the_stated_size_is_the_true_shift():
     def log_likelihood(x, offset):
         return norm.logpdf(x) + (offset - 2.0**24)  # float32 loses the 0.75
