@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from semis_jax.driver import culprits, programs
 from semis_jax.driver.posterior import spread_evenly
@@ -122,7 +121,7 @@ def _screened(values: Any) -> np.ndarray:
 
 def _shift(changes: np.ndarray) -> tuple[float, float]:
     """The change in ln Z, from those in ln L at posterior points, and its sampling error."""
-    shift = float(logsumexp(changes) - math.log(len(changes)))
+    shift = float(np.logaddexp.reduce(changes) - math.log(len(changes)))
     if not math.isfinite(shift):
         return math.inf, 0.0
     return shift, float(np.std(np.exp(changes - shift)) / math.sqrt(len(changes)))

@@ -1,6 +1,6 @@
 """Name an index that is out of range and changes a model's values, where NumPy would raise."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -77,6 +77,7 @@ def _indexing_parts(staged: Model) -> dict[str, Part]:
     return {role: part for role, part in parts if _has_sites(part.trace.computation)}
 
 
+@lru_cache(maxsize=256)
 def _has_sites(computation: Computation) -> bool:
     return any(indexing.sites(computation.jaxpr))
 

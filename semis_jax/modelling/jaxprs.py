@@ -1,7 +1,7 @@
 """Walk a jaxpr, and evaluate one with some of its operations replaced."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,14 @@ JAX_FOLDER = f"{Path(jax.__file__).parent}{os.sep}"
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 CALLS = CUSTOM_DERIVATIVES | {"jit", "closed_call", "remat2", "custom_vmap_call"}
 
+_JAXPR_TYPES = frozenset({Jaxpr, ClosedJaxpr})
+
 # An equation and the values of its inputs, to the values of its outputs.
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return type(value) in _JAXPR_TYPES
 
 
 def type_of(value: Any) -> jax.ShapeDtypeStruct:
@@ -42,11 +44,17 @@ def source_of(jaxpr: Any) -> str:
 
 def bodies(equation: JaxprEqn) -> list[Any]:
     """The jaxprs that an equation calls."""
-    return [value for value in _flat(tuple(equation.params.values())) if is_jaxpr(value)]
+    return _jaxprs_in(equation.params.values())
 
 
-def _flat(value: Any) -> list[Any]:
-    return [x for item in value for x in _flat(item)] if isinstance(value, tuple) else [value]
+def _jaxprs_in(values: Iterable[Any]) -> list[Any]:
+    found = []
+    for value in values:
+        if type(value) in _JAXPR_TYPES:
+            found.append(value)
+        elif isinstance(value, tuple):
+            found += _jaxprs_in(value)
+    return found
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
@@ -100,7 +108,7 @@ def descend(
         return inline(equation, inputs, rule)
 
     def retraced(value: Any) -> Any:
-        if isinstance(value, tuple) and any(map(is_jaxpr, _flat(value))):
+        if isinstance(value, tuple) and _jaxprs_in(value):
             return getattr(value, "_make", tuple)(map(retraced, value))
         if not is_jaxpr(value):
             return value

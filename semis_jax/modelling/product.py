@@ -1,6 +1,7 @@
 """A pytree of independent distributions as one prior."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from semis_jax.modelling.base import Prior
+from semis_jax.modelling.base import Prior, is_concrete
 from semis_jax.modelling.names import flatten_named
+from semis_jax.modelling.priors import LogNormal, LogUniform, Normal, Periodic, Uniform
 
 
 def _library(value: Any) -> set[str]:
@@ -40,6 +42,19 @@ def as_prior(name: str, value: Any) -> Prior:
     )
 
 
+def _transform(part: Prior, normals: Array) -> Any:
+    """A model is traced at every run, and a map that holds no user's code needn't be."""
+    is_closed_form = type(part) in (Normal, LogNormal, Uniform, LogUniform, Periodic)
+    if is_closed_form and not is_concrete(normals):
+        return _traced_once(part, normals)
+    return part.transform(normals)
+
+
+@partial(jax.jit, inline=True)
+def _traced_once(part: Prior, normals: Array) -> Any:
+    return part.transform(normals)
+
+
 class Product(Prior):
     """Each distribution takes the next few normals, in pytree order."""
 
@@ -61,11 +76,11 @@ class Product(Prior):
     def _shares(self, normals: Array) -> Iterator[tuple[Prior, Array]]:
         start = 0
         for part in self.parts:
-            yield part, normals[start : start + part.dimension]
+            yield part, jax.lax.slice(normals, (start,), (start + part.dimension,))
             start += part.dimension
 
     def transform(self, normals: Array) -> Any:
-        values = [part.transform(share) for part, share in self._shares(normals)]
+        values = [_transform(part, share) for part, share in self._shares(normals)]
         return jax.tree.unflatten(self.structure, values)
 
     def log_correction(self, normals: Array) -> ArrayLike:

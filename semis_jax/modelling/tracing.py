@@ -31,12 +31,21 @@ class Computation:
         self.jaxpr, self.structure = jaxpr, structure
         self._key = (fingerprint(jaxpr), structure, rules)
         self._hash = hash(self._key)
+        # Each step of a run compares its model with the one that was compiled.
+        self._name, self._last_equal = object(), object()
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Computation) and self._key == other._key)
+        if not isinstance(other, Computation):
+            return False
+        if self is other or self._last_equal is other._name:
+            return True
+        if self._key != other._key:
+            return False
+        self._last_equal, other._last_equal = other._name, self._name
+        return True
 
     def __repr__(self) -> str:
         return f"Computation({len(self.jaxpr.eqns)} equations)"

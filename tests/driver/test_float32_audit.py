@@ -71,7 +71,10 @@ def milliseconds_past_int32():
 
 
 def density_that_underflows():
-    return sj.Model(lambda x: jnp.log(norm.pdf(x) * norm.pdf(13.1 + 0.1 * x)), sj.Normal())
+    def log_likelihood(x):
+        return jnp.log(0.5 * norm.pdf(14.0, 0.5 * x) + 0.5 * norm.pdf(14.0, 0.5 * x, 0.5))
+
+    return sj.Model(log_likelihood, sj.Normal(1.3, 0.2))
 
 
 def numpyro_times():
