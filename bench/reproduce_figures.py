@@ -10,7 +10,7 @@ from scipy import stats
 import semis_jax as sj
 from bench.reproduce_paper import KS, KS_PROBLEM, method_for
 from semis_jax.applications import problems
-from semis_jax.maths.walls import Wall, log_wall
+from semis_jax.maths.estimators.walls import Wall, log_wall
 
 # Figure 4 is drawn from about 1.2 million calls, where Table 4 has 227 thousand.
 _LARGER = 5.3

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from semis_jax.methods.default.rounds import DRAWS
 
 import semis_jax as sj
 from bench import machine
@@ -14,7 +15,6 @@ from bench.public_data import public_problem
 from bench.reproduce_paper import method_for
 from semis_jax.applications.problems import problem
 from semis_jax.driver.runners import Single, drive
-from semis_jax.methods.adaptive.state import DRAWS
 
 FIRST_SEED = 3000
 

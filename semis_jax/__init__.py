@@ -7,9 +7,9 @@ from semis_jax.driver.result_file import load
 from semis_jax.driver.running import run, run_many
 from semis_jax.driver.study import Study
 from semis_jax.driver.traced import log_evidence
-from semis_jax.methods.abus import ABUS
-from semis_jax.methods.semis import SeMIS
-from semis_jax.methods.subset import SuS
+from semis_jax.methods.default.semis import SeMIS
+from semis_jax.methods.paper.abus import ABUS
+from semis_jax.methods.paper.subset import SuS
 from semis_jax.modelling import (
     LogNormal,
     LogUniform,

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 
 import jax
+import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -31,3 +32,10 @@ def pytest_configure(config):
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def silent_numpy():
+    """As the driver has it for the stages that run in NumPy."""
+    with np.errstate(all="ignore"):
+        yield

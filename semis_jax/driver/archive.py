@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 from semis_jax.driver.memory import host_memory
 
 # The newest version of each format. Every older one must stay readable.
-VERSIONS = {"result": 1, "checkpoint": 1}
+VERSIONS = {"result": 1, "checkpoint": 2}
 
 Arrays = dict[str, np.ndarray]
 
@@ -77,7 +77,7 @@ def _partial_prefix(path: Path) -> str:
 
 
 def read(file: IO[bytes], path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
-    """The header and all arrays, with their checksums verified."""
+    """The header, to which the version is added, and all arrays, with checksums verified."""
     with decoding(path, kind), zipfile.ZipFile(file) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         claimed = sum(info.file_size for info in members.values())
@@ -90,8 +90,10 @@ def read(file: IO[bytes], path: Path, kind: str) -> tuple[dict[str, Any], Arrays
         def take(name: str) -> np.ndarray:
             return _read_array(archive, members.pop(name))
 
-        _check_format(take("format").item(), take("format_version").item(), path, kind)
-        return json.loads(take("header").item()), {name: take(name) for name in list(members)}
+        name, version = take("format").item(), take("format_version").item()
+        _check_format(name, version, path, kind)
+        header = json.loads(take("header").item()) | {"format_version": version}
+        return header, {name: take(name) for name in list(members)}
 
 
 @contextlib.contextmanager

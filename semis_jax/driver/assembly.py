@@ -9,7 +9,7 @@ import numpy as np
 from semis_jax.driver.job import Job
 from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Finished
-from semis_jax.maths.trees import pick
+from semis_jax.maths.runtime.trees import pick
 from semis_jax.methods.contract import Status
 from semis_jax.methods.flags import HARMLESS, WARNINGS, Flag
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT
@@ -31,6 +31,10 @@ NO_ESTIMATE = (
     "Allow more calls or samples, or use float64."
 )
 NANS_AS_ZERO = "The log likelihood was NaN in {count} calls, which were taken as zero likelihood."
+OVERFLOWS = (
+    "The log likelihood was NaN far out in the prior, as where a scale overflows, in {count} "
+    "calls. They were taken as zero likelihood, since it is nil all around them."
+)
 UNSAVED = (
     "The checkpoint could not be written, and is as it was before: {error}. "
     "The run itself is whole: save the result elsewhere."
@@ -51,7 +55,7 @@ def describe_failure(status: Status, model: Model) -> str:
     tally = status.tally
     if tally.fault == NO_FAULT:
         return NO_SUPPORT.format(count=int(tally.calls)) + "".join(
-            f" {warning}" for warning in _nan_warnings(status)
+            f" {warning}" for warning in _nan_warnings(status, model)
         )
     template = NAN_VALUE if tally.fault == NAN_FAULT else INFINITE_VALUE
     return template.format(point=model.describe_point(tally.fault_position))
@@ -76,7 +80,7 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
         num_nans=int(status.tally.nans),
         num_rejections=int(status.tally.rejections),
         reliable=reliable,
-        warnings=(*warnings, *_nan_warnings(status)),
+        warnings=(*warnings, *_nan_warnings(status, job.model)),
         samples=finished.samples,
         log_weights=outcome.log_weights,
         log_likelihoods=outcome.log_likelihoods,
@@ -112,5 +116,6 @@ def as_failure(result: Result, cause: str) -> Result:
     )
 
 
-def _nan_warnings(status: Status) -> list[str]:
-    return [NANS_AS_ZERO.format(count=int(status.tally.nans))] if status.tally.nans else []
+def _nan_warnings(status: Status, model: Model) -> list[str]:
+    template = NANS_AS_ZERO if model.nan_is_zero else OVERFLOWS
+    return [template.format(count=int(status.tally.nans))] if status.tally.nans else []

@@ -24,6 +24,8 @@ from semis_jax.driver.interrupts import Interrupts
 from semis_jax.driver.job import Job
 from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Runner
+from semis_jax.maths.runtime.trees import by_path, pick, stack
+from semis_jax.modelling import relay
 
 # Work between two writes, as a multiple of one write's time: writing takes under 4% of a run.
 _WORK_PER_WRITE = 25
@@ -73,34 +75,41 @@ class Checkpoint:
         if self.job.is_study and self.job.mesh is not None and width % self.job.mesh.size:
             self._refuse_if(f"has batches of {width} runs, which this mesh can't share out evenly")
         self.note_unsaved(False)
+        goes_further = header["settings"] != self._identity["settings"]
+        results = [] if goes_further else results  # only a single run may go further
         if len(results) == len(self.job.words):
             return Position(results, width, None)
         runner = self.job.runner(len(results), width)
-        state = self._restore(runner, arrays)
-        if header["settings"] != self._identity["settings"]:
-            state = fetch(self.job.method.reopen(jax.device_put(state)), None)
+        with relay.numpy_silenced():
+            state = self._restore(runner, arrays, header["format_version"])
+            if goes_further:
+                state = fetch(self.job.method.reopen(state), None)
         return Position(results, width, runner.place(state))
 
     def after_step(self, runner: Runner, position: Position, is_last: bool) -> None:
-        """Write if it is time to, and then let a signal that has waited take its course."""
+        """Write if it is time to, and then let a signal that has waited take its course.
+
+        The last step's state waits to be written with the result.
+        """
         self._steps += 1
         wishes = [is_last or time.monotonic() >= self._due, self.interrupts.pending]
         is_due, signal = largest_anywhere(wishes, self.job.mesh)
         if is_due or signal:
             # Later points test a likelihood better than the first, but each choice costs calls.
             if is_last or self._steps > 4 * self._probed_at:
-                outcome = fetch(runner.conclusion(position.state)(), self.job.mesh)
+                outcome = fetch(runner.conclusion(position.state), self.job.mesh)
                 points = identity.choose_probes(outcome)
                 self._probes = identity.probe(self.job.model_of(0), points)
                 self._probed_at = self._steps
-            self.write(position)
+            if signal or not is_last:
+                self.write(position)
         if signal:
             self.interrupts.deliver(signal)
 
     def write(self, position: Position) -> None:
         """A failure, such as a full disk, is noted in `error` and the run goes on."""
         began = time.monotonic()
-        arrays = self._probes | _by_name(fetch(position.state, self.job.mesh))
+        arrays = self._probes | by_path({"state": fetch(position.state, self.job.mesh)})
         header: dict[str, Any] = self._identity | {"width": position.width, "results": []}
         for index, result in enumerate(position.results):
             entry, members = result_file.encode(result, f"results/{index}/")
@@ -139,18 +148,27 @@ class Checkpoint:
         with open(self.path, "rb") as file:
             return archive.read(file, self.path, "checkpoint")
 
-    def _restore(self, runner: Runner, arrays: Arrays) -> Any:
+    def _restore(self, runner: Runner, arrays: Arrays, version: int) -> Any:
         """Its sizes are the file's: a run that is continued keeps those of its first settings."""
         template = runner.start()
-        expected = _by_name(template)
-        stored = {name: array for name, array in arrays.items() if name.startswith("state/")}
-        if _layout(stored) != _layout(expected):
+        expected = by_path(template)
+        stored = {
+            name.removeprefix("state/"): array
+            for name, array in arrays.items()
+            if name.startswith("state/")
+        }
+        if _layout(stored) == _layout(expected):
+            return jax.tree.unflatten(jax.tree.structure(template), map(stored.get, expected))
+        phases = expected["status/phase"]
+        with archive.decoding(self.path, "checkpoint"):
+            lanes = [pick(stored, lane) for lane in np.ndindex(phases.shape)]
+            states = [self.job.method.recover(lane, version) for lane in lanes]
+        if any(state is None for state in states):
             self._refuse_if(
                 "holds a state that this version of semis_jax can't continue. "
                 "Finish it with the version that began it"
             )
-        leaves = [stored[name] for name in expected]
-        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+        return stack(states) if phases.ndim else states[0]
 
     def _refuse_if(self, cause: str | None) -> None:
         if cause:
@@ -158,13 +176,6 @@ class Checkpoint:
                 f"The checkpoint {self.path} {cause}. It is left as it is: "
                 "to start again, give another path or delete it."
             )
-
-
-def _by_name(state: Any) -> dict[str, Any]:
-    return {
-        "state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-        for path, leaf in jax.tree.flatten_with_path(state)[0]
-    }
 
 
 def _layout(leaves: dict[str, Any]) -> dict[str, tuple[np.dtype, int]]:

@@ -50,7 +50,7 @@ def place(tree: Any, mesh: Mesh | None, split: bool = False) -> Any:
 
 def fetch(tree: Any, mesh: Mesh | None) -> Any:
     """Whole NumPy arrays, in every process."""
-    if spans_processes(mesh):
+    if spans_processes(mesh) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(tree)):
         tree = _gather(mesh, tree)
     return jax.tree.map(np.asarray, tree)
 

@@ -18,8 +18,10 @@ from semis_jax.driver.posterior import spread_evenly
 from semis_jax.driver.progress import Progress
 from semis_jax.driver.result import Result
 from semis_jax.driver.runners import Finished, Runner, drive
-from semis_jax.methods.contract import DONE, Status
-from semis_jax.modelling.evaluation import NO_FAULT
+from semis_jax.maths.runtime.compilation import announcing
+from semis_jax.methods import overflow
+from semis_jax.methods.contract import DONE, Outcome, Status
+from semis_jax.modelling.evaluation import NO_FAULT, Tally
 from semis_jax.modelling.model import Model
 
 SLIP_IN_POSTERIOR = "An index goes out of range in the posterior, so don't trust the result. {slip}"
@@ -38,13 +40,14 @@ def execute(
     with contextlib.ExitStack() as stack:
         if job.mesh is not None:
             stack.enter_context(jax.set_mesh(None))  # the caller's may have other axes
+        runs = len(job.words) if job.is_study else None
+        display = stack.enter_context(Progress(False if is_replica else progress, runs))
+        stack.enter_context(announcing(display.compiling))
         _refuse_slip(job)
         checkpoint = None if path is None else Checkpoint(path, job)
         position = (checkpoint and checkpoint.resume()) or Position([], width, None)
         if checkpoint:
             stack.enter_context(checkpoint.interrupts)
-        runs = len(job.words) if job.is_study else None
-        display = stack.enter_context(Progress(False if is_replica else progress, runs))
         results = _Execution(job, display, checkpoint).complete(position)
     unsaved = checkpoint and checkpoint.error
     notes: tuple[str, ...] = (assembly.UNSAVED.format(error=unsaved),) if unsaved else ()
@@ -68,7 +71,8 @@ class _Execution:
     def __init__(self, job: Job, display: Progress, checkpoint: Checkpoint | None) -> None:
         self.job, self.display, self.checkpoint = job, display, checkpoint
         self.raised: list[Exception] = []
-        self.audit = self._audit_of(0)
+        self.audits: dict[int, Audit] = {}
+        self.has_met_nan = False
 
     def complete(self, position: Position) -> list[Result]:
         results, width, state = position
@@ -76,15 +80,16 @@ class _Execution:
         if len(results) == runs:
             return results
         while len(results) < runs:
-            results += self._complete_batch(Position(results, width, state))
-            state = None
+            batch, last = self._complete_batch(Position(results, width, state))
+            results, state = results + batch, None
         if len(self.raised) == runs:
             raise self.raised[0]  # not one run's failure, but a fault in the likelihood
-        if self.checkpoint and self.job.is_study:
-            self.checkpoint.write(Position(results, width, None))
+        if self.checkpoint:  # a single run keeps its state too, so that it can be taken further
+            self.checkpoint.write(Position(results, width, None if self.job.is_study else last))
         return results
 
-    def _complete_batch(self, position: Position) -> list[Result]:
+    def _complete_batch(self, position: Position) -> tuple[list[Result], Any]:
+        """The results of the next batch, and its last state."""
         job, first = self.job, len(position.results)
         runner = job.runner(first, position.width)
 
@@ -100,39 +105,66 @@ class _Execution:
             self.raised.append(error)
             text = " ".join("".join(traceback.format_exception_only(error)).split())
             blank = assembly.assemble(runner.finish(runner.start())[0], job, first)
-            return [assembly.as_failure(blank, assembly.RAISED.format(error=text))]
-        return [self._result(run, each) for run, each in enumerate(runner.finish(state), first)]
+            return [assembly.as_failure(blank, assembly.RAISED.format(error=text))], None
+        finished = enumerate(runner.finish(state), first)
+        return [self._result(run, each) for run, each in finished], state
 
     def _after_step(self, runner: Runner, position: Position, status: Status) -> None:
         if self.checkpoint:
             self.checkpoint.note_unsaved(True)
         self.display.update(status, len(position.results))
+        if (
+            not self.job.is_study
+            and not self.has_met_nan
+            and overflow.is_suspect(self.job.model, status.tally)
+        ):
+            # Most NaN is a fault, which shouldn't cost a whole run to hear of.
+            self.has_met_nan = True
+            status = status._replace(tally=self._judged(self.job.model, status.tally))
+            if assembly.failed(status):
+                raise ValueError(self._cause(0, status))
         # A run that fails leaves its last good checkpoint, to go on from once the cause is gone.
         if self.checkpoint and (self.job.is_study or not assembly.failed(status)):
             is_last = not self.job.is_study and bool(status.phase == DONE)
             self.checkpoint.after_step(runner, position, is_last)
 
     def _audit_of(self, run: int) -> Audit | None:
-        is_narrow = jnp.result_type(float) == jnp.float32
-        return Audit(self.job.source_of(run), self.job.method) if is_narrow else None
+        """Runs share one, unless each has a trace of its own."""
+        if jnp.result_type(float) != jnp.float32:
+            return None
+        run = run if self.job.has_constant_args else 0
+        if run not in self.audits:
+            self.audits = {run: Audit(self.job.source_of(run), self.job.method)}
+        return self.audits[run]
 
     def _result(self, run: int, finished: Finished) -> Result:
         job, status = self.job, finished.outcome.status
-        result = assembly.assemble(finished, job, run)
         source, staged = job.source_of(run), job.model_of(run)
-        audit = self._audit_of(run) if run and job.has_constant_args else self.audit
+        if overflow.is_suspect(staged, status.tally):
+            status = status._replace(tally=self._judged(staged, status.tally, finished.outcome))
+        result = assembly.assemble(finished, job, run)
         cause = slips.slip_in_prior(source, staged) if job.args is not None else None
         if not cause and assembly.failed(status):
-            cause = assembly.describe_failure(status, staged)
-            if audit:
-                position = None if status.tally.fault == NO_FAULT else status.tally.fault_position
-                cause += audit.explain(source, staged, position)
+            cause = self._cause(run, status)
         if cause and not job.is_study:
             raise ValueError(cause)
         if cause:
             return assembly.as_failure(result, cause)
         result = _with_slip_in_posterior(result, source, staged)
+        audit = self._audit_of(run)
         return audit.judge(result, source, staged) if audit else result
+
+    def _cause(self, run: int, status: Status) -> str:
+        source, staged = self.job.source_of(run), self.job.model_of(run)
+        cause, audit = assembly.describe_failure(status, staged), self._audit_of(run)
+        position = None if status.tally.fault == NO_FAULT else status.tally.fault_position
+        return cause + (audit.explain(source, staged, position) if audit else "")
+
+    @staticmethod
+    def _judged(model: Model, tally: Tally, outcome: Outcome | None = None) -> Tally:
+        tally = overflow.judged(model, tally, outcome)
+        model.raise_pending()
+        return tally
 
 
 def _with_slip_in_posterior(result: Result, source: Model, staged: Model) -> Result:

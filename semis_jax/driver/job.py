@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from semis_jax.driver.runners import Batch, Runner, Single
-from semis_jax.maths.trees import pick
+from semis_jax.maths.runtime.trees import pick
 from semis_jax.methods.contract import Method
 from semis_jax.modelling.base import is_concrete, is_key
 from semis_jax.modelling.model import Model

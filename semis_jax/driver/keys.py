@@ -11,10 +11,6 @@ from jax import Array
 _THREEFRY = "threefry2x32"
 
 
-def typed_key(words: Any) -> Array:
-    return jax.random.wrap_key_data(words, impl=_THREEFRY)
-
-
 def key_words(key: Any) -> Any:
     """One key, of shape (2,). It may be traced."""
     words = _words(key)

@@ -11,7 +11,7 @@ import numpy as np
 
 from semis_jax.driver import programs
 from semis_jax.methods.contract import Method
-from semis_jax.methods.semis import SeMIS
+from semis_jax.methods.default.semis import SeMIS
 
 # A step holds its state, the next one, and intermediates of about their size.
 _STATE_COPIES = 4

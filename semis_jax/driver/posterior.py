@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from semis_jax.driver import programs
-from semis_jax.driver.keys import key_words, typed_key
+from semis_jax.driver.keys import key_words
 from semis_jax.driver.memory import require_memory
+from semis_jax.maths.variates import typed_key
 from semis_jax.methods.refresh import refresh
 from semis_jax.methods.settings import whole_number
 from semis_jax.modelling.model import Model
@@ -45,8 +46,7 @@ def draw_posterior(result: "Result", key: Any, count: int, model: Model | None, 
             "The model gives other log likelihoods than the result holds. "
             "Pass the model that this result came from, in the same precision."
         )
-    with jax.default_matmul_precision("highest"):
-        moved = refresh(typed_key(words), model, positions, log_likelihoods, steps)
+    moved = refresh(typed_key(words), model, positions, log_likelihoods, steps)
     draws = jax.tree.map(np.asarray, programs.report(model, moved))
     model.raise_pending()
     return draws

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from semis_jax.driver.compilation import program
-from semis_jax.driver.keys import typed_key
+from semis_jax.maths.runtime.compilation import program
+from semis_jax.maths.variates import typed_key
 from semis_jax.methods.contract import DONE, Method, Outcome, Step
 from semis_jax.modelling.model import Model
 
@@ -23,12 +23,12 @@ from semis_jax.modelling.model import Model
 _CHUNK = 1024
 
 
-@program(static_argnums=(0, 1))
+@program("the start", static_argnums=(0, 1))
 def start(method: Method, dimension: int, words: Array) -> Any:
     return _firm(method.init(typed_key(words), dimension))
 
 
-@program(static_argnums=(0, 1), donate_argnums=3)
+@program("a level", static_argnums=(0, 1), donate_argnums=3)
 def advance(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> Any:
     state = take_step(step, mesh, model, state)
     if mesh is None:
@@ -36,25 +36,24 @@ def advance(step: Step, mesh: Mesh | None, model: Model | None, state: Any) -> A
     return jax.lax.with_sharding_constraint(state, NamedSharding(mesh, PartitionSpec()))
 
 
-@program(static_argnums=0)
+@program("the estimate", static_argnums=0)
 def conclude(finish: Callable[[Any], Outcome], state: Any) -> Outcome:
-    with jax.default_matmul_precision("highest"):
-        return finish(state)
+    return finish(state)
 
 
-@program()
+@program("the samples")
 def report(model: Model, positions: Array) -> Any:
     """What a result's `samples` hold at these positions."""
     return map_in_chunks(model.reported, positions)
 
 
-@program()
+@program("the likelihood")
 def log_likelihoods_at(model: Model, positions: Array) -> Array:
     """Uncounted calls, to check that stored points belong to this model."""
     return map_in_chunks(model.log_likelihood_at, positions)
 
 
-@program(static_argnums=(0, 1))
+@program("the start", static_argnums=(0, 1))
 def start_batch(method: Method, dimension: int, words: Array, wanted: Array) -> Any:
     """Lanes that aren't `wanted` only fill the batch, and are done from the start."""
     states = jax.vmap(partial(start.function, method, dimension))(words)
@@ -62,9 +61,9 @@ def start_batch(method: Method, dimension: int, words: Array, wanted: Array) -> 
     return states._replace(status=states.status._replace(phase=phases))
 
 
-@program(static_argnums=(0, 1, 2), donate_argnums=5)
+@program("a step of the batch", static_argnums=(0, 1), donate_argnums=5)
 def advance_batch(
-    step: Step, phase: int, mesh: Mesh | None, model: Model | None, args: Any, states: Any
+    step: Step, mesh: Mesh | None, phase: Array, model: Model | None, args: Any, states: Any
 ) -> Any:
     """Advance the runs that are in `phase`, and leave the others as they are."""
 
@@ -97,12 +96,12 @@ def advance_batch(
     )(model, args, states)
 
 
-@program(static_argnums=0)
+@program("the estimate", static_argnums=0)
 def conclude_batch(finish: Callable[[Any], Outcome], states: Any) -> Outcome:
     return jax.vmap(partial(conclude.function, finish))(states)
 
 
-@program()
+@program("the samples")
 def report_batch(model: Model, args: Any, positions: Array) -> Any:
     return jax.vmap(lambda args, points: report.function(_given(model, args), points))(
         args, positions

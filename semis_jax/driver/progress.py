@@ -22,6 +22,7 @@ class Progress:
         self._runs, self._began = runs, time.monotonic()
         self._due = self._began + (_QUIET_START if wanted is None else 0.0)
         self._drawn = 0  # the width of the line on the screen
+        self._is_compiling = False
 
     def __enter__(self) -> Self:
         return self
@@ -32,11 +33,20 @@ class Progress:
 
     def update(self, status: Status, runs_done: int) -> None:
         now = time.monotonic()
-        if not self._shown or now < self._due:
-            return
-        self._due = now + (_REDRAW if self._live else _LOG_EVERY)
-        minutes, seconds = divmod(int(now - self._began), 60)
-        line = f"semis {minutes}:{seconds:02}  {self._describe(status, runs_done)}"
+        # A line that says "compiling" is replaced as soon as that is over.
+        if self._shown and (now >= self._due or (self._live and self._is_compiling)):
+            self._due, self._is_compiling = now + (_REDRAW if self._live else _LOG_EVERY), False
+            self._show(self._describe(status, runs_done))
+
+    def compiling(self, purpose: str) -> None:
+        """Shown at once, since nothing more can be until it is over."""
+        if self._shown:
+            self._is_compiling = True
+            self._show(f"compiling {purpose}")
+
+    def _show(self, text: str) -> None:
+        minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
+        line = f"semis {minutes}:{seconds:02}  {text}"
         if self._live:
             line = line.ljust(self._drawn)[: shutil.get_terminal_size().columns - 1]
             self._drawn = len(line)

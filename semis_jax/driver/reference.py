@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from semis_jax.driver.compilation import program
+from semis_jax.maths.runtime.compilation import program
 from semis_jax.modelling import jaxprs, widening
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.staging import trace_of
@@ -60,7 +60,7 @@ def _is_changed_by_float64(jaxpr: Any) -> bool:
     return has_cause(jaxpr) and has_cause(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
 
 
-@program()
+@program("the check in float64")
 def _evaluate(trace: Trace, leaves: Any, positions: Array) -> Any:
     at = jax.vmap(partial(widening.in_float64, trace, leaves))
     values = jax.lax.map(at, positions.reshape(-1, _CHUNK, positions.shape[1]))

@@ -37,7 +37,7 @@ class Result:
         weight_ess: The effective size that the weights alone give (the paper's Eq. 9).
         num_calls: Likelihood evaluations that the algorithm used.
         num_padding_calls: Further evaluations that only filled a batch of chains.
-        num_nans: NaN values taken as zero likelihood, at the model's request.
+        num_nans: NaN values taken as zero likelihood: overflows, or all at the model's request.
         num_rejections: Invalid values on a trajectory or beyond the prior's accurate range.
         reliable: False exactly when a warning says not to trust the result.
         warnings: Sentences that name a problem and its remedy.

@@ -8,10 +8,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from semis_jax.driver import programs
-from semis_jax.driver.compilation import Call, Compiler
 from semis_jax.driver.devices import fetch, place
-from semis_jax.maths.trees import pick
-from semis_jax.methods.contract import DONE, Method, Status
+from semis_jax.maths.runtime.trees import pick
+from semis_jax.maths.variates import typed_key
+from semis_jax.methods.contract import DONE, Method, Outcome, Status
+from semis_jax.modelling import relay
 from semis_jax.modelling.model import Model
 
 
@@ -29,22 +30,31 @@ class Single:
         self.model, self.method, self.mesh, self.words = place(model, mesh), method, mesh, words
 
     def start(self) -> Any:
+        if self.method.runs_in_numpy:
+            with relay.numpy_silenced():
+                return self.method.init(typed_key(self.words), self.model.dimension)
         state = programs.start(self.method, self.model.dimension, self.words)
         return state if self.mesh is None else self.place(state)
 
     def place(self, state: Any) -> Any:
-        return place(state, self.mesh)
+        return state if self.method.runs_in_numpy else place(state, self.mesh)
 
-    def step(self, phase: int, state: Any) -> Call:
+    def step(self, phase: int, state: Any) -> Any:
         step = self.method.steps[phase]
         model = self.model if step.uses_model else None
-        return Call(programs.advance, (step, self.mesh, model, state))
+        if not self.method.runs_in_numpy:
+            return programs.advance(step, self.mesh, model, state)
+        with relay.numpy_silenced():
+            return step.advance(model, state, self.mesh)
 
-    def conclusion(self, state: Any) -> Call:
-        return Call(programs.conclude, (self.method.finish, state))
+    def conclusion(self, state: Any) -> Outcome:
+        if not self.method.runs_in_numpy:
+            return programs.conclude(self.method.finish, state)
+        with relay.numpy_silenced():
+            return self.method.finish(state)
 
     def finish(self, state: Any) -> list[Finished]:
-        outcome = self.conclusion(state)()
+        outcome = self.conclusion(state)
         samples = programs.report(self.model, outcome.positions)
         return [_trim(fetch(Finished(outcome, samples), self.mesh))]
 
@@ -73,16 +83,16 @@ class Batch:
     def place(self, state: Any) -> Any:
         return place(state, self.mesh, split=True)
 
-    def step(self, phase: int, state: Any) -> Call:
+    def step(self, phase: int, state: Any) -> Any:
         step = self.method.steps[phase]
         model, args = (self.model, self.args) if step.uses_model else (None, None)
-        return Call(programs.advance_batch, (step, phase, self.mesh, model, args, state))
+        return programs.advance_batch(step, self.mesh, np.int32(phase), model, args, state)
 
-    def conclusion(self, state: Any) -> Call:
-        return Call(programs.conclude_batch, (self.method.finish, state))
+    def conclusion(self, state: Any) -> Outcome:
+        return programs.conclude_batch(self.method.finish, state)
 
     def finish(self, state: Any) -> list[Finished]:
-        outcomes = self.conclusion(state)()
+        outcomes = self.conclusion(state)
         samples = programs.report_batch(self.model, self.args, outcomes.positions)
         stacked = fetch(Finished(outcomes, samples), self.mesh)
         return [_trim(pick(stacked, index)) for index in range(self.count)]
@@ -94,17 +104,11 @@ Runner = Single | Batch
 def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], None]) -> Any:
     """Run the step of the lowest phase that any run is in, until all are done."""
     status = fetch(state.status, runner.mesh)
-    with Compiler() as compiler:
-        while np.any(status.phase != DONE):
-            phase = int(status.phase[status.phase != DONE].min())
-            for ahead in (phase, *runner.method.steps[phase].leads_to):
-                compiler.begin(ahead, runner.step(ahead, state))
-            compiler.begin(DONE, runner.conclusion(state))
-            compiler.wait(phase)
-            state = runner.step(phase, state)()
-            status = fetch(jax.block_until_ready(state).status, runner.mesh)
-            runner.model.raise_pending()
-            after_step(state, status)
+    while np.any(status.phase != DONE):
+        state = runner.step(int(status.phase[status.phase != DONE].min()), state)
+        status = fetch(state.status, runner.mesh)
+        runner.model.raise_pending()
+        after_step(state, status)
     return state
 
 

@@ -14,7 +14,7 @@ from semis_jax.driver.keys import key_words, many_key_words
 from semis_jax.driver.result import Result
 from semis_jax.driver.study import Study
 from semis_jax.methods.contract import Method
-from semis_jax.methods.semis import SeMIS
+from semis_jax.methods.default.semis import SeMIS
 from semis_jax.methods.settings import whole_number
 from semis_jax.modelling.model import Model
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semis_jax.driver.compilation import program
+from semis_jax.maths.runtime.compilation import program
 from semis_jax.modelling import indexing
 from semis_jax.modelling.indexing import Chooser, Site
 from semis_jax.modelling.joint import Transform
@@ -93,7 +93,7 @@ def _values(part: Part, choose: Chooser, positions: Any) -> Array:
     return jax.lax.map(at, positions, batch_size=_CHUNK)
 
 
-@program()
+@program("the check of indices")
 def _screen(part: Part, positions: Array, tolerance: Any = None) -> Array:
     """The positions at which the values change if every doubtful index is sent elsewhere."""
     tolerance = _ROUNDINGS * jnp.finfo(float).eps if tolerance is None else tolerance

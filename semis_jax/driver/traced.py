@@ -6,15 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from semis_jax.driver import memory, programs, slips
 from semis_jax.driver.assembly import failed
+from semis_jax.driver.devices import fetch
 from semis_jax.driver.job import check_model_and_method
 from semis_jax.driver.keys import key_words
+from semis_jax.driver.runners import Single, drive
+from semis_jax.maths.runtime.control import when
+from semis_jax.methods import overflow
 from semis_jax.methods.contract import DONE, Method, Outcome, Step
+from semis_jax.methods.default.semis import SeMIS
 from semis_jax.methods.flags import HARMLESS, Flag
-from semis_jax.methods.semis import SeMIS
 from semis_jax.modelling.base import is_concrete
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.staging import stage
@@ -52,31 +57,50 @@ def log_evidence(
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)
     source, model = model, stage(model)
-    is_known = is_concrete(model, jnp.zeros(()) + 0)  # the sum is a tracer under jit
+    # The sum is a tracer under jit, even where the model and the key aren't.
+    is_known, words = is_concrete(model, jnp.zeros(()) + 0), key_words(key)
     if is_known:
         slips.refuse_slip(source, model)
     model.clear_pending()
-    state = _start(method, model.dimension, key_words(key))
+    fixed = jax.lax.stop_gradient(model)
+    if is_concrete(fixed, words, jnp.zeros(()) + 0):
+        outcome = _run_now(method, fixed, np.asarray(words))
+    else:
+        outcome = _run_traced(
+            method.steps, method.finish, fixed, _start(method, model.dimension, words)
+        )
     tolerated = HARMLESS if strict else HARMLESS | _DOUBTS
-    value = _estimate(method.steps, method.finish, model, state, int(tolerated), not is_known)
+    value = _estimate(model, outcome, int(tolerated), not is_known)
     if model.on_host and is_concrete(value):
         jax.block_until_ready(value)
         model.raise_pending()
     return value
 
 
-@partial(jax.jit, static_argnums=(0, 1, 5))
-def _estimate(
-    steps: tuple[Step, ...],
-    finish: Callable[[Any], Outcome],
-    model: Model,
-    state: Any,
-    tolerated: Array,
-    check_indices: bool,
-) -> Array:
-    state = _run_to_end(steps, jax.lax.stop_gradient(model), state)
-    # Stopped again, for a likelihood that closes over a value that is being differentiated.
-    outcome = programs.conclude.function(finish, jax.lax.stop_gradient(state))
+def _run_now(method: Method, model: Model, words: np.ndarray) -> Outcome:
+    """As `run` makes it, and so with no more to compile."""
+    runner = Single(model, method, None, words)
+    outcome = fetch(runner.conclusion(drive(runner, runner.start(), lambda *_: None)), None)
+    return _with_nan_judged(model, outcome)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_traced(
+    steps: tuple[Step, ...], finish: Callable[[Any], Outcome], model: Model, state: Any
+) -> Outcome:
+    outcome = programs.conclude.function(finish, _run_to_end(steps, model, state))
+    return _with_nan_judged(model, outcome)
+
+
+def _with_nan_judged(model: Model, outcome: Outcome) -> Outcome:
+    tally = outcome.status.tally
+    judge = partial(overflow.judged, model, outcome=outcome)
+    tally = when(overflow.is_suspect(model, tally), judge, tally)
+    return outcome._replace(status=outcome.status._replace(tally=tally))
+
+
+@partial(jax.jit, static_argnums=3)
+def _estimate(model: Model, outcome: Outcome, tolerated: Array, check_indices: bool) -> Array:
     status = outcome.status
     is_sound = ~failed(status) & (status.flags & ~tolerated == 0)
     if check_indices:
@@ -95,9 +119,10 @@ def _is_inexact(leaf: Array) -> bool:
 def _run_to_end(steps: tuple[Step, ...], model: Model, state: Any) -> Any:
     # A loop for each step, since under vmap a switch would run every step on every turn.
     def sweep(state: Any) -> Any:
-        for phase, step in enumerate(steps):
+        for step in dict.fromkeys(steps):
+            phases = jnp.array([phase for phase, other in enumerate(steps) if other == step])
             state = jax.lax.while_loop(
-                lambda state, phase=phase: state.status.phase == phase,  # type: ignore[misc]
+                lambda state, phases=phases: jnp.any(state.status.phase == phases),  # type: ignore[misc]
                 partial(programs.take_step, step, None, model),
                 state,
             )

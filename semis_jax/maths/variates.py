@@ -1,18 +1,60 @@
-"""Random variates from one block of normals, which is cheap to compile and to draw."""
+"""Random variates, all made from blocks of normals. A key is its two words of Threefry.
+
+Each use of JAX's generator takes a large part of a second to compile. Two small programs of fixed
+shapes serve every stage of every model, and give the same numbers to NumPy as to traced code.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from semis_jax.maths.runtime.arrays import Array, erf, namespace, working_type
+from semis_jax.maths.runtime.compilation import routine
+from semis_jax.modelling.base import is_concrete
+
+# Large enough that a call's overhead is lost in it, and small enough to waste little.
+BLOCK = 2**14
+MOST_KEYS = 64
 # Each try fails under 3% of the time at 3 degrees of freedom, and less often above.
 TRIES = 4
 NORMALS_PER_CHI_SQUARE = 2 * TRIES
 
 
-def normal_block(key: Array, shape: tuple[int, ...]) -> Array:
-    """`jax.random.normal`, drawn flat, which halves its compile time.
+def typed_key(words: Array) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def split(key: Array, count: int) -> Array:
+    """`count` keys, up to `MOST_KEYS`."""
+    return _keys(key)[np.arange(count)]
+
+
+@routine("the random keys")
+def _keys(key: Array) -> Array:
+    return jax.random.key_data(jax.random.split(typed_key(key), MOST_KEYS))
+
+
+def normals(key: Array, shape: tuple[int, ...], turn: Array = 0) -> Array:
+    """Standard normals. Each `turn` of one key and shape gives others."""
+    size = math.prod(shape)
+    blocks = -(-size // BLOCK)
+    indices = turn * blocks + np.arange(blocks)
+    if is_concrete(key, turn):
+        drawn = np.concatenate([_block(key, index) for index in indices], dtype=working_type())
+    else:
+        drawn = jax.vmap(_block, (None, 0))(key, jnp.asarray(indices)).ravel()
+    return drawn[:size].reshape(shape)
+
+
+@routine("the random numbers")
+def _block(key: Array, index: Array) -> Array:
+    return normal_block(jax.random.fold_in(typed_key(key), index), (BLOCK,))
+
+
+def normal_block(key: jax.Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.normal` of a typed key, drawn flat, which halves its compile time.
 
     They are float32 draws in either precision, at a third of the cost. Those reach 5.4 deviations,
     which leaves out 6e-8 of the mass.
@@ -20,21 +62,33 @@ def normal_block(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.normal(key, (math.prod(shape),), jnp.float32).astype(float).reshape(shape)
 
 
-def chi_square(normals: Array, freedom: Array | float) -> Array:
+def uniform(key: Array) -> Array:
+    """One draw from [0, 1), for a key that has no other use."""
+    return (key[..., 0] >> 8) * 2.0**-24
+
+
+def chi_square(normals: Array, freedom: Array) -> Array:
     """Marsaglia and Tsang's draw, from `NORMALS_PER_CHI_SQUARE` normals on the last axis.
 
     `jax.random.gamma` would run a loop of its own for each draw on a CPU.
     """
-    shape = jnp.asarray(freedom)[..., None] / 2 - 1 / 3
-    trial, uniform = normals[..., :TRIES], to_uniform(normals[..., TRIES:])
-    cube = jnp.maximum(1 + trial / jnp.sqrt(9 * shape), 1e-6) ** 3
-    accepted = jnp.log(uniform) < trial**2 / 2 + shape * (1 - cube + jnp.log(cube))
-    chosen = jnp.ones_like(cube[..., 0])
+    xp = namespace(normals)
+    shape = freedom / 2 - 1 / 3
+    trial, uniforms = normals[..., :TRIES], to_uniform(normals[..., TRIES:])
+    root = 1 + trial / (9 * shape) ** 0.5
+    cube = root * root * root
+    accepted = xp.log(uniforms) < trial**2 / 2 + shape * (1 - cube + xp.log(cube))
+    chosen = xp.ones_like(cube[..., 0])
     for index in range(TRIES):
-        chosen = jnp.where(accepted[..., index], cube[..., index], chosen)
-    return 2 * shape[..., 0] * chosen
+        chosen = xp.where(accepted[..., index], cube[..., index], chosen)
+    return 2 * shape * chosen
 
 
 def to_uniform(normals: Array) -> Array:
-    """Uniforms from normals, so that one block of draws, compiled once, serves a whole move."""
-    return 0.5 + 0.5 * jax.lax.erf(normals * 0.5**0.5)
+    """Uniforms from normals, so that one block of draws serves a whole move."""
+    return 0.5 + 0.5 * erf(normals * 0.5**0.5)
+
+
+def golden_points(count: int, shift: Array = 0.0) -> Array:
+    """Points of [0, 1) of which any run is evenly spread: the golden ratio's multiples."""
+    return (np.arange(count) * ((5**0.5 - 1) / 2) + shift) % 1

@@ -1,7 +1,7 @@
 """What the driver asks of a method.
 
 A run is a state machine. `state.status.phase` indexes `method.steps`, and the run ends when
-it is `DONE`. Each step is one XLA program, and sets the next phase itself. Steps depend on the
+it is `DONE`. Each step sets the next phase itself, and can be traced. Steps depend on the
 settings only through the state, so a new key, data set or budget compiles nothing.
 """
 
@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
 
+from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.modelling.evaluation import NO_FAULT, Tally, empty_tally
 
 DONE = -1
@@ -61,12 +61,17 @@ class Step(NamedTuple):
     advance: Callable[..., Any]
     # A step that is passed None for the model shares its program between models.
     uses_model: bool = True
-    # Phases that all but surely follow, which the driver may compile meanwhile.
-    leads_to: tuple[int, ...] = ()
 
 
 class Method(Protocol):
     """Immutable, hashable settings. A state is a pytree of arrays, with raw key data for keys."""
+
+    @property
+    def runs_in_numpy(self) -> bool:
+        """Whether a single run's steps take NumPy arrays, and compile what they need themselves.
+
+        If not, the driver compiles each step whole, as it does for any method in a batch.
+        """
 
     @property
     def steps(self) -> tuple[Step, ...]: ...
@@ -84,18 +89,25 @@ class Method(Protocol):
     def continues(self, stored: dict[str, Any]) -> bool:
         """Whether a state made under the `stored` fields of this class can be reopened."""
 
+    def recover(self, stored: dict[str, Array], version: int) -> Any:
+        """One run's state from a checkpoint's arrays, by name, which aren't laid out as it is now.
 
-def initial_status(dimension: int) -> Status:
-    zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, float)
-    return Status(zero, zero, empty_tally(dimension), zero, unknown, unknown)
-
-
-def empty_levels(count: int) -> Levels:
-    unknown = jnp.full(count, jnp.nan, float)
-    return Levels(unknown, unknown, unknown, jnp.zeros(count, jnp.int32), unknown, unknown, unknown)
+        None if they can't be made into one.
+        """
 
 
-def with_phase(status: Status, phase: Array | int) -> Status:
+def initial_status(dimension: int, xp: Any = jnp) -> Status:
+    zero, unknown = xp.zeros((), xp.int32), xp.full((), xp.nan, float)
+    return Status(zero, zero, empty_tally(dimension, xp), zero, unknown, unknown)
+
+
+def empty_levels(count: int, xp: Any = jnp) -> Levels:
+    unknown = xp.full(count, xp.nan, float)
+    return Levels(unknown, unknown, unknown, xp.zeros(count, xp.int32), unknown, unknown, unknown)
+
+
+def with_phase(status: Status, phase: Array) -> Status:
     """Go on to `phase`, unless the likelihood has returned an invalid value."""
-    phase = jnp.where(status.tally.fault == NO_FAULT, phase, DONE)
-    return status._replace(phase=phase.astype(jnp.int32))
+    xp = namespace(status.phase, phase)
+    phase = xp.where(status.tally.fault == NO_FAULT, phase, DONE)
+    return status._replace(phase=phase.astype(xp.int32))

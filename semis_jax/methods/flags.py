@@ -2,9 +2,9 @@
 
 import enum
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+import numpy as np
+
+from semis_jax.maths.runtime.arrays import Array, namespace
 
 
 class Flag(enum.IntFlag):
@@ -81,6 +81,6 @@ WARNINGS = {
 }
 
 
-def flag_if(flag: Flag, condition: ArrayLike) -> Array:
+def flag_if(flag: Flag, condition: Array) -> Array:
     """The flag's bit where the condition holds, to be joined to `status.flags` with `|`."""
-    return jnp.where(condition, int(flag), 0).astype(jnp.int32)
+    return namespace(condition).where(condition, int(flag), 0).astype(np.int32)

@@ -1,23 +1,23 @@
 """Further MCMC on the posterior, which turns repeated draws into distinct ones."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from semis_jax.maths.elliptical import slice_chains
-from semis_jax.maths.walls import Wall
+from semis_jax.maths.estimators.walls import Wall
+from semis_jax.maths.kernels.elliptical import slice_chains
+from semis_jax.maths.runtime.compilation import program
 from semis_jax.modelling.evaluation import empty_tally
+from semis_jax.modelling.model import Model
 
 # Chains are moved this many at a time, which bounds the likelihood's intermediates.
 _CHUNK = 1024
 
 
-@jax.jit
+@program("the further moves")
 def refresh(
-    key: Array, model: Any, positions: Array, log_likelihoods: Array, steps: ArrayLike
+    key: Array, model: Model, positions: Array, log_likelihoods: Array, steps: ArrayLike
 ) -> Array:
     """Move equal-weight posterior draws by `steps` of slice sampling. They need no burn-in.
 

@@ -31,7 +31,7 @@ def as_scalar(value: Any) -> Array:
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
         kind = "None" if value is None else f"a {type(value).__name__}"
         raise TypeError(f"The log likelihood must return a scalar, but it returned {kind}.")
-    if np.shape(value) != ():
+    if np.size(value) != 1:
         raise ValueError(
             "The log likelihood must return a scalar, but it returned an array of shape "
             f"{np.shape(value)}. It is given one point at a time: sum over the data with .sum()."
@@ -40,7 +40,7 @@ def as_scalar(value: Any) -> Array:
         raise TypeError(
             f"The log likelihood must return a real scalar, not a {jnp.result_type(value)}."
         )
-    return working(value)
+    return working(value).reshape(())
 
 
 def position_type(model: Any) -> jax.ShapeDtypeStruct:

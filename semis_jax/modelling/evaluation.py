@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from semis_jax.modelling.chunking import within_memory
+from semis_jax.modelling.model import Model
 
 # After RAISED_FAULT, `model.raise_pending()` raises the exception of a NumPy likelihood.
 NO_FAULT, NAN_FAULT, INFINITE_FAULT, RAISED_FAULT = 0, 1, 2, 3
@@ -25,38 +26,40 @@ class Tally(NamedTuple):
 
     calls: Array
     padding: Array  # computed only to fill a batch
-    nans: Array  # NaN taken as zero likelihood, at the user's request
+    nans: Array  # NaN taken as zero likelihood, which `methods.overflow` judges afterwards
     rejections: Array  # invalid values on a trajectory or beyond the prior's accurate range
     fault: Array
-    fault_position: Array
+    fault_position: Array  # or, while there is no fault, that of a recent NaN
 
 
-def empty_tally(dimension: int) -> Tally:
-    zero = jnp.zeros((), jnp.int32)
-    return Tally(zero, zero, zero, zero, zero, jnp.zeros(dimension))
+def empty_tally(dimension: int, xp: Any = jnp) -> Tally:
+    zero = xp.zeros((), xp.int32)
+    return Tally(zero, zero, zero, zero, zero, xp.zeros(dimension))
 
 
 def add_lanes(total: Tally, lanes: Tally) -> Tally:
     """Add the tallies of a batch of chains, which have one leading axis, to a run's tally."""
-    first = jnp.argmax(lanes.fault != NO_FAULT)
-    known = total.fault != NO_FAULT
-    counts = (old + new.sum(dtype=jnp.int32) for old, new in zip(total[:4], lanes[:4], strict=True))
+    xp = lanes.fault.__array_namespace__()
+    gravity = 2 * (lanes.fault != NO_FAULT) + (lanes.nans > 0)
+    gravest = xp.argmax(gravity)
+    is_news = (total.fault == NO_FAULT) & (gravity[gravest] > 0)
+    counts = (old + new.sum(dtype=xp.int32) for old, new in zip(total[:4], lanes[:4], strict=True))
     return Tally._make(
         (
             *counts,
-            jnp.where(known, total.fault, lanes.fault[first]),
-            jnp.where(known, total.fault_position, lanes.fault_position[first]),
+            xp.where(is_news, lanes.fault[gravest], total.fault),
+            xp.where(is_news, lanes.fault_position[gravest], total.fault_position),
         )
     )
 
 
 def evaluate(
-    model: Any, position: Array, tally: Tally, active: ArrayLike = True, strict: ArrayLike = True
+    model: Model, position: Array, tally: Tally, active: ArrayLike = True, strict: ArrayLike = True
 ) -> tuple[Array, Tally]:
     """The log likelihood: finite, or -inf where it is zero, invalid or the lane is idle.
 
-    An invalid value is a fault if `strict` and within the prior's accurate range, and otherwise
-    a counted rejection.
+    If `strict` and within the prior's accurate range, +inf is a fault and NaN is counted as such.
+    Otherwise either is a counted rejection.
     """
     if not model.on_host:
         value = within_memory(_value, model, position)
@@ -72,7 +75,7 @@ def evaluate(
 
 
 def evaluate_with_gradient(
-    model: Any, position: Array, tally: Tally, active: ArrayLike = True, strict: ArrayLike = True
+    model: Model, position: Array, tally: Tally, active: ArrayLike = True, strict: ArrayLike = True
 ) -> tuple[Array, Array, Tally]:
     """As `evaluate`, with the unscreened gradient in the position. It counts as one call.
 
@@ -88,29 +91,28 @@ def evaluate_with_gradient(
 
 # Inlined, these only spare a method from tracing the likelihood again at each use.
 @partial(jax.jit, inline=True)
-def _value(model: Any, position: Array) -> Array:
+def _value(model: Model, position: Array) -> Array:
     return model.log_likelihood_at(position)
 
 
 @partial(jax.jit, inline=True)
-def _value_and_gradient(model: Any, position: Array) -> tuple[Array, Array]:
+def _value_and_gradient(model: Model, position: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(model.log_likelihood_at)(position)
 
 
 def _screen(
-    model: Any, value: Array, position: Array, tally: Tally, active: Array, strict: ArrayLike
+    model: Model, value: Array, position: Array, tally: Tally, active: Array, strict: ArrayLike
 ) -> tuple[Array, Tally]:
     invalid = active & ~(value < jnp.inf)
     blamed = invalid & jnp.asarray(strict) & model.is_accurate(position)
-    excused = blamed & jnp.isnan(value) & model.nan_is_zero
+    is_nan = blamed & jnp.isnan(value)
     tally = tally._replace(
         calls=tally.calls + active.astype(jnp.int32),
         padding=tally.padding + (~active).astype(jnp.int32),
-        nans=tally.nans + excused.astype(jnp.int32),
+        nans=tally.nans + is_nan.astype(jnp.int32),
         rejections=tally.rejections + (invalid & ~blamed).astype(jnp.int32),
     )
-    code = jnp.where(jnp.isnan(value), NAN_FAULT, INFINITE_FAULT)
-    tally = _with_fault(tally, blamed & ~excused, code, position)
+    tally = _with_fault(tally, blamed, jnp.where(is_nan, NO_FAULT, INFINITE_FAULT), position)
     return jnp.where(active & ~invalid & (value > IMPOSSIBLE), value, -jnp.inf), tally
 
 

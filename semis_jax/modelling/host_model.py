@@ -3,6 +3,7 @@
 import copy
 import weakref
 from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any, Self
 
@@ -12,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from semis_jax.modelling import relay
 from semis_jax.modelling.arguments import ExactArguments
-from semis_jax.modelling.base import Fixed, is_concrete, with_correction, working
+from semis_jax.modelling.base import Fixed, is_concrete, plain_array, with_correction, working
 from semis_jax.modelling.checks import check_functions, check_traceable
 from semis_jax.modelling.host_calls import Call, Failure
 from semis_jax.modelling.model import Model
@@ -28,11 +30,12 @@ class _Host:
         self.pending: BaseException | None = None
 
     def __call__(
-        self, dtype: np.dtype, active: Any, parameters: Any, arguments: ExactArguments
+        self, dtype: np.dtype, layout: Any, ticket: Any, *words: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each input has a leading axis for every enclosing `vmap`, of size 1 if not mapped."""
-        active, parameters, arguments = jax.tree.map(np.asarray, (active, parameters, arguments))
-        depth = active.ndim
+        leaves = map(_from_words, words, layout[1])
+        active, parameters, arguments = jax.tree.unflatten(layout[0], leaves)
+        depth, ticket = active.ndim, int(np.ravel(ticket)[0])
 
         def batch_of(tree: Any) -> tuple[int, ...]:
             shapes = (leaf.shape[:depth] for leaf in jax.tree.leaves(tree))
@@ -50,13 +53,32 @@ class _Host:
                 continue
             args = arguments.restore([spread(x, data_batch)[index] for x in arguments.arrays])
             points = jax.tree.map(lambda x, at=lanes: _widen(spread(x, batch)[at]), parameters)
-            outcome = self.call.at(points, args)
+            try:
+                outcome = relay.hand_over(ticket, partial(self.call.at, points, args))
+            except CancelledError:  # an exception is on its way to the user already
+                raised[lanes] = True
+                continue
             if isinstance(outcome, Failure):
                 self.pending, values[lanes], raised[lanes] = outcome.error, np.nan, True
+                relay.cancel(ticket)
             else:
                 values[lanes] = outcome
-        with np.errstate(over="ignore"):  # -1e300 is -inf in float32
-            return values.astype(dtype), raised
+        with np.errstate(all="ignore"):  # -1e300 is -inf in float32
+            return values.astype(dtype)[..., None].view(np.uint8), raised
+
+
+def _as_words(leaf: Any) -> Any:
+    """64-bit numbers as bytes. JAX would round them on a thread where float64 isn't switched on."""
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint8) if _is_wide(leaf.dtype) else leaf
+
+
+def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
+    array = plain_array(words)
+    return np.ascontiguousarray(array).view(dtype)[..., 0] if _is_wide(dtype) else array
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    return dtype in (np.float64, np.int64, np.uint64)
 
 
 def _widen(array: np.ndarray) -> np.ndarray:
@@ -71,9 +93,11 @@ _HOSTS: weakref.WeakValueDictionary[Any, _Host] = weakref.WeakValueDictionary()
 class HostModel(Model):
     """What `Model.from_numpy` returns."""
 
+    _children = (*Model._children, "_ticket")
     _static = (*Model._static, "_host")
 
     on_host = True
+    _ticket: Any = None
 
     def __init__(
         self,
@@ -103,14 +127,28 @@ class HostModel(Model):
         model._arguments = ExactArguments(args)
         return model
 
+    def with_ticket(self, ticket: int) -> Self:
+        """The same model, whose calls go to the thread that holds this ticket of `relay`."""
+        model = copy.copy(self)
+        model._ticket = np.int32(ticket)
+        return model
+
     def call_if(self, position: Array, active: ArrayLike) -> tuple[Array, Array]:
         """The log likelihood, and whether it raised. An idle lane makes no call."""
         dtype = jnp.result_type(float)
-        shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((), bool)
-        inputs = jnp.asarray(active), self.parameters(position), self._arguments
-        value, raised = jax.pure_callback(
-            partial(self._host, dtype), shapes, *inputs, vmap_method="expand_dims"
-        )
+        leaves, structure = jax.tree.flatten((active, self.parameters(position), self._arguments))
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        callback = partial(self._host, dtype, (structure, tuple(leaf.dtype for leaf in leaves)))
+        inputs = relay.NO_TICKET if self._ticket is None else self._ticket, *map(_as_words, leaves)
+        if is_concrete(inputs):
+            words, raised = callback(*inputs)
+        else:
+            shapes = (
+                jax.ShapeDtypeStruct((dtype.itemsize,), np.uint8),
+                jax.ShapeDtypeStruct((), bool),
+            )
+            words, raised = jax.pure_callback(callback, shapes, *inputs, vmap_method="expand_dims")
+        value = jax.lax.bitcast_convert_type(words, dtype)
         return with_correction(value, self._prior.log_correction(working(position))), raised
 
     def log_likelihood_at(self, position: Array) -> Array:

@@ -25,11 +25,11 @@ from scipy import special, stats
 
 import semis_jax as sj
 from semis_jax.driver.progress import Progress
-from semis_jax.maths.reservoir import Reservoir, empty_reservoir, log_inflation, offer
-from semis_jax.maths.weights import effective_size, normalise
+from semis_jax.maths.estimators.reservoir import Reservoir, empty_reservoir, log_inflation, offer
+from semis_jax.maths.estimators.weights import effective_size, normalise
 from semis_jax.methods import contract
+from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.flags import Flag, flag_if
-from semis_jax.methods.start import evaluate_batch
 
 DRAW, ASSESS = 0, 1
 BLOCK = 250
@@ -54,7 +54,7 @@ def draw(model, state, mesh):
     status = status._replace(tally=tally, num_levels=status.num_levels + 1)
     return state._replace(
         status=contract.with_phase(status, ASSESS),
-        kept=offer(keep_key, state.kept, positions, values),
+        kept=offer(jax.random.exponential(keep_key, (BLOCK,)), state.kept, positions, values),
         log_sums=jnp.logaddexp(state.log_sums, sums),
     )
 
@@ -92,6 +92,7 @@ class PriorSampling:
 
     steps = (contract.Step(draw), contract.Step(assess, uses_model=False))
     finish = staticmethod(finish)
+    runs_in_numpy = False
 
     def init(self, key, dimension):
         return State(
@@ -114,6 +115,9 @@ class PriorSampling:
 
     def continues(self, stored):
         return stored["num_samples"] == self.num_samples
+
+    def recover(self, stored, version):
+        return None
 
 
 def log_likelihood(params, y, noise, edge, beyond):
@@ -260,3 +264,15 @@ def disk_full_after(size):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def banana(x):
+    """Curved, so that a stored proposal has more than Student-t's."""
+    return -0.5 * (x[0] / 0.5) ** 2 - 0.5 * ((x[1] - x[0] ** 2) / 0.05) ** 2
+
+
+def make_curved_model():
+    return sj.Model(banana, sj.Uniform(-9.0, 9.0, shape=2))
+
+
+CURVED_LOG_EVIDENCE = np.log(2 * np.pi * 0.5 * 0.05 / 18**2)

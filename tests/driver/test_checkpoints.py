@@ -181,14 +181,15 @@ def test_a_damaged_or_foreign_file_is_refused_and_left_alone(path):
         assert path.read_bytes() == content
 
 
-def test_a_state_of_another_layout_is_refused(path):
-    sj.run(0, make_model(), METHOD, checkpoint=path)
+def test_a_state_of_another_layout_still_gives_its_result_but_is_not_taken_further(path):
+    first = sj.run(0, make_model(), METHOD, checkpoint=path)
     with np.load(path) as stored:
         members = {name.replace("log_sums", "sums"): stored[name] for name in stored}
     with open(path, "wb") as file:
         np.savez(file, **members)
+    assert_same(sj.run(0, make_model(), METHOD, checkpoint=path), first)
     with pytest.raises(ValueError, match="this version of semis_jax can't continue"):
-        sj.run(0, make_model(), METHOD, checkpoint=path)
+        sj.run(0, make_model(), PriorSampling(0.01), checkpoint=path)
 
 
 def test_the_committed_checkpoint_of_version_1_resumes(path):

@@ -159,9 +159,19 @@ class Notebook(io.StringIO):
     ],
 )
 def test_progress_shows_where_someone_watches(monkeypatch, capsys, stream, wanted, expected):
+    sj.run(0, make_model(), METHOD, progress=False)
     monkeypatch.setattr(progress, "_QUIET_START", 0.0)
     monkeypatch.setattr(progress, "_REDRAW", 0.0)
     monkeypatch.setattr(sys, "stderr", stream())
     sj.run(0, make_model(), METHOD, progress=wanted)
     assert re.fullmatch(expected, sys.stderr.getvalue(), re.S)
     assert capsys.readouterr().out == ""
+
+
+def test_progress_says_what_is_being_compiled_and_only_then(capsys):
+    model = sj.Model(lambda x: -0.123 * x**4, sj.Normal(0.0, 1.0))
+    sj.run(0, model, progress=True)
+    shown = re.findall(r"compiling (.*)", capsys.readouterr().err)
+    assert {"the likelihood", "the moves", "the climbs to peaks"} <= {*shown}
+    sj.run(1, model, progress=True)
+    assert "compiling" not in capsys.readouterr().err

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import integrate, special, stats
 
 import semis_jax as sj
 from semis_jax.driver.runners import Single, drive
+from semis_jax.modelling.staging import stage
 
 METHODS = {"paper": sj.SeMIS.paper(), "sus": sj.SuS(), "abus": sj.ABUS(), "default": sj.SeMIS()}
 LADDERS = ("paper", "sus", "abus")
-EVERY_METHOD = (*LADDERS, pytest.param("default", marks=pytest.mark.slow))
+EVERY_METHOD = (*LADDERS, "default")
 
 
 class Case(NamedTuple):
@@ -156,5 +156,5 @@ def run(name, model, seed=0):
 
 def final_state(method, model, seed=0, state=None):
     """A run's last state, through the programs that `run` compiles."""
-    runner = Single(model, method, None, np.array([0, seed], np.uint32))
+    runner = Single(stage(model), method, None, np.array([0, seed], np.uint32))
     return drive(runner, runner.start() if state is None else runner.place(state), lambda *_: None)

@@ -27,10 +27,11 @@ def test_settings_are_immutable_and_equal_ones_share_their_steps(name):
     assert method.continues(dataclasses.asdict(other))
 
 
+@pytest.mark.slow
 def test_steps_keep_the_states_layout_and_the_callers_precision(name, precision):
     method, model = hard.METHODS[name], hard.case_model("peak")
     state = jax.eval_shape(lambda: method.init(jax.random.key(0), model.dimension))
-    for step in method.steps:
+    for step in set(method.steps):
         after = jax.eval_shape(lambda state, step=step: step.advance(model, state, None), state)
         assert layout(after) == layout(state)
     outcome = jax.eval_shape(method.finish, state)
@@ -40,7 +41,7 @@ def test_steps_keep_the_states_layout_and_the_callers_precision(name, precision)
     assert floats == {precision}
 
 
-def test_a_finished_state_reopens_as_it_is(name):
+def test_a_finished_state_reopens_as_it_is(name, silent_numpy):
     method = hard.METHODS[name]
     state = hard.final_state(method, hard.case_model("peak"))
     assert state.status.phase == DONE

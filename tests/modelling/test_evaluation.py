@@ -26,10 +26,10 @@ def screened(value, position=0.5, prior=None, nan_is_zero=False, **options):
     return jax.jit(evaluate)(model, jnp.array([position]), empty_tally(1), **options)
 
 
-@pytest.mark.parametrize(("value", "fault"), [(np.nan, NAN_FAULT), (np.inf, INFINITE_FAULT)])
-def test_an_invalid_value_is_a_fault_with_its_point(value, fault, precision):
+@pytest.mark.parametrize(("value", "noted"), [(np.nan, (1, NO_FAULT)), (np.inf, (0, INFINITE_FAULT))])
+def test_an_invalid_value_is_noted_with_its_point(value, noted, precision):
     result, tally = screened(value)
-    assert (result, tally.fault, tally.fault_position[0]) == (-np.inf, fault, 0.5)
+    assert (result, tally.nans, tally.fault, tally.fault_position[0]) == (-np.inf, *noted, 0.5)
 
 
 @pytest.mark.parametrize("value", [-np.inf, -1e30])
@@ -51,7 +51,7 @@ def test_beyond_the_accurate_range_or_on_a_trajectory_is_only_a_rejection(precis
 
 def test_a_normal_prior_is_accurate_everywhere(precision):
     assert screened(-2.0, position=30.0, prior=Normal())[0] == -2.0
-    assert screened(np.nan, position=30.0, prior=Normal())[1].fault == NAN_FAULT
+    assert screened(np.nan, position=30.0, prior=Normal())[1].nans == 1
 
 
 def test_an_idle_lane_is_padding():

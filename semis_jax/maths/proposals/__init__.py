@@ -1,1 +1,6 @@
-"""Normalised proposals fitted to posterior samples: mixtures of transformed Student-t's."""
+"""The proposal: a mixture fitted to posterior samples, with a density and draws.
+
+`clustering` finds the components' places, and `fitting` their number. Each component is of one
+family, such as `student`, `marginal` or `autoregressive`. `families` lists them, and says how to
+add one.
+"""

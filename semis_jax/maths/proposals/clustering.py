@@ -1,140 +1,103 @@
-"""Expectation-maximisation for a mixture of Student-t's, and the splits that grow it."""
+"""Expectation-maximisation for a mixture of Student-t's."""
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from semis_jax.maths.frame import Frame, frame_of, regularised
+from semis_jax.maths.proposals.contract import Samples
+from semis_jax.maths.proposals.student import Student
+from semis_jax.maths.runtime.arrays import Array, namespace
+from semis_jax.maths.runtime.control import map_stack, select
+from semis_jax.maths.runtime.trees import choose, choose_rows, pick
 
-from semis_jax.maths.geometry import factorise, scatter
-from semis_jax.maths.proposals.student import Student, log_radial, unit_tail
-from semis_jax.maths.trees import choose, pick, put
-
-# Heavy enough that outliers don't drag a component. Each tail is fitted afterwards.
+# Heavy enough that outliers don't drag a cluster. Each component's tail is fitted afterwards.
 FREEDOM = 12.0
-# In more dimensions than this a split is costly, and is tried only if the cut gains this much.
-# Halving a normal gains -0.19 nats a point, and halving a uniform 0.
-CHEAP_DIMENSIONS, LEAST_GAIN = 16, -0.12
+# A covariance takes two points a dimension, and these besides.
+SPARE_POINTS = 8
+# A cluster that holds less than this much of a point is dropped.
+EMPTY = 0.5
+# NumPy works on as many clusters at once as keep an array within this size, and so in the cache.
+_CACHED_NUMBERS = 2**16
 
 
 class Clusters(NamedTuple):
-    students: Student
+    """A stack, of which the first `size` are in use."""
+
+    frames: Frame
+    log_weights: Array
     size: Array
+
+    @property
+    def used(self) -> Array:
+        return namespace(self.size).arange(len(self.log_weights)) < self.size
+
+    @property
+    def used_log_weights(self) -> Array:
+        return namespace(self.size).where(self.used, self.log_weights, -math.inf)
 
 
 class Membership(NamedTuple):
-    """A row a component and a column a point. Rows past the size are not set."""
+    """A row a cluster and a column a point."""
 
-    log_terms: Array
+    shares: Array  # zero in a row that isn't in use
     squared_radii: Array
     log_density: Array  # of the whole mixture, at each point
 
-    def shares(self, index: Array) -> Array:
-        return jnp.nan_to_num(jnp.exp(self.log_terms[index] - self.log_density))
-
 
 def least_points(dimension: int) -> int:
-    """How many points it takes to fit a component's shape."""
-    return 2 * dimension + 8
+    """How many points it takes to fit a cluster's shape."""
+    return 2 * dimension + SPARE_POINTS
 
 
 def assign(clusters: Clusters, positions: Array) -> Membership:
-    dimension = positions.shape[1]
-    tail = unit_tail(FREEDOM, dimension)
+    """The E step."""
+    xp, dimension = namespace(positions), positions.shape[1]
+    student, columns = Student.standard(FREEDOM, dimension), _columns(positions)
 
-    def add(index: Array, membership: Membership) -> Membership:
-        student = pick(clusters.students, index)
-        radii = jnp.sum(((positions - student.mean) @ student.whiten) ** 2, axis=1)
-        terms = student.log_weight + student.log_jacobian + log_radial(tail, radii, dimension)
-        return Membership(
-            membership.log_terms.at[index].set(terms),
-            membership.squared_radii.at[index].set(radii),
-            jnp.logaddexp(membership.log_density, terms),
-        )
+    def measure(frames: Frame) -> tuple[Array, Array]:
+        white = frames.whiten.mT @ (columns - frames.centre[..., None])
+        radii = xp.einsum("kdn,kdn->kn", white, white)
+        return radii, student.log_radial(radii, dimension) + frames.log_jacobian[:, None]
 
-    table = jnp.full((len(clusters.students.mean), len(positions)), -jnp.inf, positions.dtype)
-    return jax.lax.fori_loop(0, clusters.size, add, Membership(table, table, table[0]))
-
-
-def maximise(
-    clusters: Clusters, membership: Membership, positions: Array, weights: Array
-) -> Clusters:
-    """One M step. A component with few points keeps its shape, and one with none is dropped."""
-    dimension = positions.shape[1]
-
-    def update(index: Array, updated: Clusters) -> Clusters:
-        old, shares = pick(clusters.students, index), weights * membership.shares(index)
-        robust = shares / (FREEDOM + membership.squared_radii[index])
-        robust, points = robust / robust.sum(), shares.sum()
-        shift = robust @ (positions - old.mean)
-        covariance = scatter(positions - old.mean - shift, robust)
-        log_weight = jnp.log(points / weights.sum())
-        new = _student(log_weight, old.mean + shift, covariance)
-        mean = old.mean + shift * points / (points + 2 * dimension)
-        fitted = (points >= least_points(dimension)) & jnp.isfinite(new.log_jacobian)
-        student = choose(fitted, new, old._replace(log_weight=log_weight, mean=mean))
-        return _append(updated, student, points > 0.5)
-
-    return jax.lax.fori_loop(0, clusters.size, update, clusters._replace(size=0 * clusters.size))
+    radii, terms = map_stack(measure, clusters.size, clusters.frames, _at_once(positions))
+    terms = terms + clusters.used_log_weights[: len(terms), None]
+    top = xp.maximum(terms.max(axis=0), xp.finfo(terms.dtype).min)
+    shares = xp.exp(terms - top)
+    total = xp.maximum(shares.sum(axis=0), 1.0)
+    return Membership(shares / total, radii, top + xp.log(total))
 
 
-def split(
-    clusters: Clusters, membership: Membership, positions: Array, weights: Array, room: int
-) -> Clusters:
-    """Halve each component that has the points for it, while there is room."""
+def maximise(clusters: Clusters, membership: Membership, samples: Samples) -> Clusters:
+    """The M step. A cluster with few points keeps its shape, and one with none is dropped."""
+    xp, dimension = namespace(samples.positions), samples.positions.shape[1]
+    columns = _columns(samples.positions)
 
-    def divide(index: Array, grown: Clusters) -> Clusters:
-        parent, shares = pick(clusters.students, index), weights * membership.shares(index)
-        log_radii = jnp.log(membership.squared_radii[index] + 0.1)
-        halves, gain = _halves(parent, positions, log_radii, shares / shares.sum())
-        wanted = shares.sum() >= 2 * least_points(positions.shape[1])
-        wanted &= jnp.isfinite(halves.log_jacobian.sum()) & (grown.size < room)
-        wanted &= (gain > LEAST_GAIN) | (positions.shape[1] <= CHEAP_DIMENSIONS)
-        students = put(grown.students, index, choose(wanted, pick(halves, 0), parent))
-        return _append(Clusters(students, grown.size), pick(halves, 1), wanted)
+    def measure(rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        centres, shares, radii = rows
+        weights = samples.weights * shares
+        robust, points = weights / (FREEDOM + radii), weights.sum(axis=1)
+        robust = robust / robust.sum(axis=1, keepdims=True)
+        centred = columns - centres[..., None]
+        shift = (centred @ robust[..., None])[..., 0]
+        moments = regularised((centred * robust[:, None]) @ centred.mT)
+        return shift, moments, points
 
-    return jax.lax.fori_loop(0, clusters.size, divide, clusters)
-
-
-def _halves(
-    parent: Student, positions: Array, log_radii: Array, weights: Array
-) -> tuple[Student, Array]:
-    """Cut across the most two-humped of: the coordinates, the principal axes and the radius."""
-    mean = weights @ positions
-    centred = positions - mean
-    covariance = scatter(centred, weights)
-    axes = jnp.linalg.eigh(jnp.nan_to_num(covariance), symmetrize_input=False)[1]
-    views = jnp.concatenate(
-        [centred, centred @ axes, (log_radii - weights @ log_radii)[:, None]], 1
-    )
-    views = views / jnp.sqrt(weights @ views**2)
-    # For two points of any weights, half the skewness lies midway between them.
-    above = views > jnp.clip(weights @ views**3 / 2, -2.0, 2.0)
-    upper = jnp.einsum("n,knv->kv", weights, above * jnp.stack([views**0, views, views**2]))
-    sides = jnp.stack([jnp.array([[1.0], [0.0], [1.0]]) - upper, upper])
-    shares, centres = sides[:, 0], sides[:, 1] / sides[:, 0]
-    variances = jnp.maximum(sides[:, 2] / shares - centres**2, 1e-5)
-    gains = jnp.sum(shares * jnp.log(shares / jnp.sqrt(variances)), axis=0)
-    # A few outliers are no cluster, and the radius is cut only if that is clearly better.
-    gains = jnp.where(shares.min(axis=0) > 5 * jnp.sum(weights**2), gains, gains - 10)
-    best = jnp.argmax(jnp.nan_to_num(gains.at[-1].add(-0.15), nan=-jnp.inf))
-    slope = (weights * views[:, best]) @ centred
-    log_radius_spread = jnp.sqrt(weights @ (log_radii - weights @ log_radii) ** 2)
-
-    def half(share: Array, centre: Array, variance: Array) -> Student:
-        across = covariance - (1 - variance) * jnp.outer(slope, slope)
-        radial = jnp.exp(centre * log_radius_spread) * covariance
-        shape = jnp.where(best == views.shape[1] - 1, radial, across)
-        return _student(parent.log_weight + jnp.log(share), mean + centre * slope, shape)
-
-    return jax.vmap(half)(shares[:, best], centres[:, best], variances[:, best]), gains[best]
+    rows = (clusters.frames.centre, membership.shares, membership.squared_radii)
+    shift, moments, points = map_stack(measure, clusters.size, rows, _at_once(samples.positions))
+    old = pick(clusters.frames, slice(len(points)))
+    new = frame_of(old.centre + shift, moments - shift[:, :, None] * shift[:, None])
+    drawn_in = old.centre + shift * (points / (points + 2 * dimension))[:, None]
+    fitted = (points >= least_points(dimension)) & xp.isfinite(new.log_jacobian)
+    frames = choose_rows(fitted, new, old._replace(centre=drawn_in))
+    log_weights = xp.log(points / samples.weights.sum())
+    kept, size = select(points > EMPTY, (frames, log_weights), len(points))
+    return choose(size > 0, Clusters(*kept, size), clusters)
 
 
-def _student(log_weight: Array, mean: Array, covariance: Array) -> Student:
-    whiten, colour = factorise(covariance)
-    return Student(log_weight, mean, whiten, colour, -jnp.log(jnp.diagonal(colour)).sum())
+def _columns(positions: Array) -> Array:
+    """With the points along the last axis, NumPy's inner loops are long."""
+    return positions.T.copy()
 
 
-def _append(clusters: Clusters, student: Student, wanted: Array) -> Clusters:
-    """Places past the size hold nothing of use, so an unwanted one may be written there."""
-    return Clusters(put(clusters.students, clusters.size, student), clusters.size + wanted)
+def _at_once(positions: Array) -> int:
+    return max(_CACHED_NUMBERS // positions.size, 1)

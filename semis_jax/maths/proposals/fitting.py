@@ -1,150 +1,124 @@
 """Fit a mixture that finds its own number of components, judged on held-out points."""
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from semis_jax.maths.estimators.weights import normalise
+from semis_jax.maths.frame import Frame
+from semis_jax.maths.proposals.clustering import Clusters, assign, maximise
+from semis_jax.maths.proposals.contract import Pool, Samples
+from semis_jax.maths.proposals.families import Component, fit_component
+from semis_jax.maths.proposals.mixture import Mixture, log_density
+from semis_jax.maths.proposals.splitting import FAR, own_samples, split, undo_idle_splits
+from semis_jax.maths.runtime.arrays import Array, namespace, or_else, precise
+from semis_jax.maths.runtime.control import at_capacity, build_stack, loop, repeat, weighty, when
+from semis_jax.maths.runtime.trees import choose, pick, put
 
-from semis_jax.maths.proposals.clustering import Clusters, Membership, assign, maximise, split
-from semis_jax.maths.proposals.enrichment import enrich
-from semis_jax.maths.proposals.mixture import Mixture
-from semis_jax.maths.proposals.student import Student
-from semis_jax.maths.trees import choose, pick, put
-from semis_jax.maths.weights import normalise
-
+# Enough to double one component up to any capacity, with some to spare for cuts that fail.
 MOST_GENERATIONS = 9
-SWEEPS = 5
-# Growth ends once ln(posterior / proposal) varies less than this over the held-out points.
+# Sweeps of EM for new halves, which start close, and for clusters that only have new samples.
+SPLIT_SWEEPS, REFIT_SWEEPS = 4, 3
+# A generation of splits must gain this many nats a held-out point.
+LEAST_GAIN = 0.02
+# Growth ends after this many generations without a gain. The first cuts through a crowd of modes
+# gain little, so a proposal that is far too wide gets more.
+PATIENCE, PATIENCE_WHEN_FAR = 2, 4
+# It also ends once ln(posterior / proposal) varies less than this over the held-out points.
 CLOSE_ENOUGH = 0.2
-# Where its mean is above this, the proposal is far too wide.
-FAR = 1.5
+# A fit that is this many nats a point worse than the old mixture has gone astray, and is dropped.
+SETBACK = 0.2
 # This share of the weight is spread evenly, so that light components are drawn from too.
 DEFENSIVE = 0.08
-
-
-class Pool(NamedTuple):
-    """Posterior samples. The last quarter is held out."""
-
-    positions: Array
-    scores: Array
-    log_targets: Array  # ln(prior × L / Z), for the best Z so far
-    weights: Array  # 1 for a sample and 0 for an empty place
+# Splits may fill this share of the places. The rest are kept for peaks that a search may find.
+SPLIT_SHARE = 0.75
 
 
 class _Growth(NamedTuple):
     clusters: Clusters
-    membership: Membership
     best: Mixture
-    merit: Array
+    merit: Array  # its mean log density at the held-out points
     generation: Array
     failures: Array
     done: Array
 
 
-def fit_mixture(old: Mixture, whole: Student, pool: Pool) -> Mixture:
+def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
     """Try one component, from the frame `whole`; refit `old`; then split while that gains."""
-    training = 3 * len(pool.weights) // 4
-    seen = pool.weights * (jnp.arange(len(pool.weights)) < training)
-    unseen = pool.weights[training:] / pool.weights[training:].sum()
-    # The rest of the places are kept for peaks that a search may find.
-    room = 3 * len(old.components.bent) // 4
-    inherited = Clusters(old.components.student, old.size)
+    xp, room = namespace(whole.centre), int(SPLIT_SHARE * old.capacity)
+    pool = Pool(*(precise(weighty(samples.weights, samples)) for samples in pool))
+    inherited = Clusters(*precise(old.clusters[:2]), old.size)
 
     def generation(growth: _Growth) -> _Growth:
         inherits = (growth.generation == 1) & (old.size > 1)
         splits = (growth.generation > 0) & ~inherits
-        trial = jax.lax.cond(
-            splits,
-            lambda: split(growth.clusters, growth.membership, pool.positions, seen, room),
-            lambda: choose(inherits, inherited, growth.clusters),
-        )
-        # If nothing was split, emptying the trial makes the rest of this turn free.
-        idle = splits & (trial.size == growth.clusters.size)
-        trial = trial._replace(size=jnp.where(idle, 0, trial.size))
-        clusters, membership = _converge(trial, splits, growth, pool, seen)
-        mixture, log_density = _finish(growth.best, clusters, membership, pool, training)
-        merit = jnp.nan_to_num(unseen @ log_density, nan=-jnp.inf)
-        gained = ~idle & (merit > growth.merit + jnp.where(inherits, 0.0, 0.02))
-        mismatch = jnp.where(unseen > 0, pool.log_targets[training:] - log_density, 0.0)
-        close = unseen @ (mismatch - unseen @ mismatch) ** 2 < CLOSE_ENOUGH
-        close &= (growth.generation > 0) | (old.size == 1)
-        failures = jnp.where(gained, 0, growth.failures + 1)
-        # The first cuts through a crowd of modes gain little, so a poor fit gets more tries.
-        patience = jnp.where(unseen @ mismatch > FAR, 4, 2)
-        done = close | (failures >= patience) | (splits & (clusters.size <= growth.clusters.size))
-        best, merit = choose(gained, (mixture, merit), (growth.best, growth.merit))
-        return _Growth(clusters, membership, best, merit, growth.generation + 1, failures, done)
+        clusters = choose(inherits, inherited, growth.clusters)
+        clusters = when(splits, lambda parents: _grow(parents, pool, room), clusters)
+        stalled = splits & (clusters.size <= growth.clusters.size)
+        sweeps = xp.where(splits, 1, REFIT_SWEEPS)
 
-    zero, nothing = jnp.zeros((), jnp.int32), jnp.full((), -jnp.inf, float)
-    single = Clusters(put(inherited.students, zero, whole), zero + 1)
-    table = jnp.zeros((len(old.components.bent), len(seen)))
-    growth = _Growth(single, Membership(table, table, table[0]), old, nothing, zero, zero, zero > 0)
-    return jax.lax.while_loop(
-        lambda growth: ~growth.done & (growth.generation < MOST_GENERATIONS), generation, growth
-    ).best
+        def judge(growth: _Growth) -> _Growth:
+            settled = _converge(clusters, pool.training, sweeps)
+            return _judge(growth, settled, pool, xp.where(inherits, 0.0, LEAST_GAIN), old.size > 1)
+
+        return when(~stalled, judge, growth._replace(done=stalled))
+
+    zero = xp.zeros((), int)
+    one = Clusters(*put(inherited[:2], zero, (whole, 0.0)), zero + 1)
+    start = _Growth(one, old, xp.asarray(-math.inf), zero, zero, zero > 0)
+    end = loop(lambda now: ~now.done & (now.generation < MOST_GENERATIONS), generation, start)
+    return choose(_merit(old, pool.held_out)[0] > end.merit + SETBACK, old, end.best)
 
 
-def _converge(
-    trial: Clusters, splits: Array, growth: _Growth, pool: Pool, seen: Array
-) -> tuple[Clusters, Membership]:
-    """Run EM on the split clusters, undo the splits that didn't pay, and run it again."""
+def _grow(parents: Clusters, pool: Pool, room: int) -> Clusters:
+    def tried(trial: Clusters) -> Clusters:
+        return undo_idle_splits(parents, _converge(trial, pool.training, SPLIT_SWEEPS), pool, room)
 
-    def sweep(index: Array, carry: tuple[Clusters, Membership]) -> tuple[Clusters, Membership]:
-        clusters, membership = carry
-        actions = [
-            lambda: clusters,
-            lambda: maximise(clusters, membership, pool.positions, seen),
-            lambda: _undo_idle_splits(clusters, membership, growth, pool, seen),
-        ]
-        clusters = jax.lax.switch(jnp.where(index == SWEEPS, 2, jnp.minimum(index, 1)), actions)
-        return clusters, assign(clusters, pool.positions)
-
-    sweeps = jnp.where(splits, SWEEPS + 2, 4) * (trial.size > 0)
-    return jax.lax.fori_loop(0, sweeps, sweep, (trial, growth.membership))
+    trial = split(parents, assign(parents, pool.training.positions), pool.training, room)
+    return when(trial.size > parents.size, tried, trial)
 
 
-def _undo_idle_splits(
-    trial: Clusters, membership: Membership, growth: _Growth, pool: Pool, seen: Array
-) -> Clusters:
-    """Keep a parent's children if its held-out points gained by more than their noise.
+def _converge(clusters: Clusters, samples: Samples, sweeps: Array) -> Clusters:
+    def sweep(_: Array, clusters: Clusters) -> Clusters:
+        return maximise(clusters, assign(clusters, samples.positions), samples)
 
-    Where the parent is far too wide, it is enough that its own points gained more than the new
-    parameters alone would give them.
-    """
-    old, places = growth.clusters, jnp.arange(len(membership.log_terms))
-    shares = jnp.exp(growth.membership.log_terms - growth.membership.log_density)
-    unseen, gains = pool.weights - seen, membership.log_density - growth.membership.log_density
-    noise = jnp.sqrt(shares**2 @ (unseen * gains**2))
-    excess = pool.log_targets - growth.membership.log_density
-    held_out, own, too_wide = (
-        shares @ jnp.stack([unseen * (gains - 0.01), seen * gains, seen * (excess - FAR)], axis=1)
-    ).T
-    paid = (held_out > noise / 2) | ((too_wide > 0) & (own > pool.positions.shape[1] ** 2))
-    children = jnp.exp(membership.log_terms - membership.log_density)
-    parents = jnp.argmax(jnp.nan_to_num(children @ (shares + 1e-9).T), axis=1)
-    keep = jnp.concatenate([paid[parents] & (places < trial.size), ~paid & (places < old.size)])
-    order = jnp.nonzero(keep, size=len(places))[0]
-    students = jax.tree.map(
-        lambda *pair: jnp.concatenate(pair)[order], trial.students, old.students
-    )
-    return Clusters(students, jnp.minimum(keep.sum(dtype=jnp.int32), len(places)))
+    return repeat(sweeps, sweep, clusters)
 
 
-def _finish(
-    store: Mixture, clusters: Clusters, membership: Membership, pool: Pool, training: int
-) -> tuple[Mixture, Array]:
-    """The enriched mixture, and its log density at the held-out points."""
-    used = jnp.arange(len(store.components.bent)) < clusters.size
-    weights = jnp.exp(normalise(jnp.where(used, clusters.students.log_weight, -jnp.inf)))
-    log_weights = jnp.log((1 - DEFENSIVE) * weights + DEFENSIVE / clusters.size)
+def _judge(
+    growth: _Growth, clusters: Clusters, pool: Pool, least_gain: Array, has_heirs: Array
+) -> _Growth:
+    """Make a mixture of the clusters, keep it if it is the best, and say whether to go on."""
+    xp, weights = namespace(growth.merit), pool.held_out.shares
+    mixture = _mixture_of(clusters, pool, growth.best.capacity)
+    merit, densities = _merit(mixture, pool.held_out)
+    gained = merit > growth.merit + least_gain
+    best, merit = choose(gained, (mixture, merit), (growth.best, growth.merit))
 
-    def add(index: Array, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        student = pick(clusters.students, index)._replace(log_weight=log_weights[index])
-        shares = pool.weights * membership.shares(index)
-        component, log_density = enrich(student, pool.positions, pool.scores, shares, training)
-        mixture = Mixture(put(carry[0].components, index, component), clusters.size)
-        return mixture, jnp.logaddexp(carry[1], student.log_weight + log_density)
+    misfit = xp.where(weights > 0, pool.held_out.log_targets - densities, 0.0)
+    close = weights @ (misfit - weights @ misfit) ** 2 < CLOSE_ENOUGH
+    close &= (growth.generation > 0) | ~has_heirs  # the old mixture still gets its turn
+    failures = xp.where(gained, 0, growth.failures + 1)
+    patience = xp.where(weights @ misfit > FAR, PATIENCE_WHEN_FAR, PATIENCE)
+    done = close | (failures >= patience)
+    return _Growth(clusters, best, merit, growth.generation + 1, failures, done)
 
-    nothing = jnp.full_like(pool.weights[training:], -jnp.inf)
-    return jax.lax.fori_loop(0, clusters.size, add, (store, nothing))
+
+def _merit(mixture: Mixture, held_out: Samples) -> tuple[Array, Array]:
+    """The mean log density at the points, and that at each."""
+    densities = log_density(mixture, held_out.positions)
+    densities = namespace(densities).where(held_out.weights > 0, densities, 0.0)
+    return or_else(held_out.shares @ densities, -math.inf), densities
+
+
+def _mixture_of(clusters: Clusters, pool: Pool, capacity: int) -> Mixture:
+    xp = namespace(clusters.log_weights)
+    memberships = [assign(clusters, samples.positions) for samples in pool]
+
+    def component(index: Array) -> Component:
+        shares = (membership.shares[index] for membership in memberships)
+        return fit_component(pick(clusters.frames, index), Pool(*map(own_samples, pool, shares)))
+
+    weights = xp.exp(normalise(clusters.used_log_weights))
+    log_weights = xp.log((1 - DEFENSIVE) * weights + DEFENSIVE / clusters.size)
+    components = build_stack(component, clusters.size, capacity)
+    return Mixture(*at_capacity((components, log_weights), capacity), clusters.size)

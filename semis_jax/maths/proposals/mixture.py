@@ -4,110 +4,93 @@ A mixture has room for a fixed number of components. Loops run over the first `s
 the empty places cost nothing.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
-from semis_jax.maths.proposals.bend import Bend, no_bend, restore, straighten
-from semis_jax.maths.proposals.student import Student, Tail, log_radial, unit_student
-from semis_jax.maths.proposals.warp import Warp, no_warp, normalise_marginals, restore_marginals
-from semis_jax.maths.trees import pick
-from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square, to_uniform
-
-# Above this, the samples are too few to fit bends and warps, and drawing through them is slow.
-MOST_ENRICHED_DIMENSIONS = 256
-
-
-class Component(NamedTuple):
-    """A spherical Student-t, behind an optional warp, behind a linear map or a bend."""
-
-    student: Student
-    tail: Tail
-    bent: Array
-    bend: Bend
-    warped: Array
-    warp: Warp
+from semis_jax.maths.estimators.weights import normalise
+from semis_jax.maths.frame import Frame
+from semis_jax.maths.proposals.clustering import Clusters
+from semis_jax.maths.proposals.contract import SPARE_NORMALS
+from semis_jax.maths.proposals.families import Component, plain_component
+from semis_jax.maths.runtime.arrays import Array, logsumexp, namespace, or_else
+from semis_jax.maths.runtime.compilation import offloaded
+from semis_jax.maths.runtime.control import build_stack, repeat, replace_rows, switch
+from semis_jax.maths.runtime.trees import filled, pick, put
+from semis_jax.maths.variates import to_uniform
 
 
 class Mixture(NamedTuple):
-    components: Component
+    components: Component  # stacked
+    log_weights: Array
     size: Array
 
+    @property
+    def capacity(self) -> int:
+        return len(self.log_weights)
 
-def plain_component(student: Student, tail: Tail) -> Component:
-    dimension = len(student.mean)
-    size = dimension if dimension <= MOST_ENRICHED_DIMENSIONS else 0
-    no = jnp.asarray(False)
-    return Component(student, tail, no, no_bend(size), no, no_warp(size))
-
-
-def first_mixture(dimension: int, capacity: int) -> Mixture:
-    student, tail = unit_student(dimension)
-    one = plain_component(student, tail)
-    components = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, *leaf.shape)), one)
-    return Mixture(components, jnp.ones((), jnp.int32))
+    @property
+    def clusters(self) -> Clusters:
+        return Clusters(self.components.frame, self.log_weights, self.size)
 
 
+def single(frame: Frame, capacity: int) -> Mixture:
+    """One Student-t, with room for more components."""
+    xp = namespace(frame.centre)
+    components = jax.tree.map(lambda leaf: leaf[None], plain_component(frame))
+    return Mixture(filled(components, capacity), xp.zeros(capacity), xp.ones((), int))
+
+
+def extended(mixture: Mixture, frame: Frame, log_weight: Array) -> Mixture:
+    """With a Student-t added, for which there must be room. `reweighted` must follow."""
+    new = (plain_component(frame), log_weight)
+    components, log_weights = put((mixture.components, mixture.log_weights), mixture.size, new)
+    return Mixture(components, log_weights, mixture.size + 1)
+
+
+def reweighted(mixture: Mixture) -> Mixture:
+    """With weights that sum to one."""
+    return mixture._replace(log_weights=normalise(mixture.clusters.used_log_weights))
+
+
+@offloaded("the proposal's density")
 def log_density(mixture: Mixture, positions: Array) -> Array:
-    def add(index: Array, total: Array) -> Array:
-        component = pick(mixture.components, index)
-        values, log_jacobian = _to_sphere(component, positions)
-        radial = log_radial(component.tail, jnp.sum(values**2, axis=1), positions.shape[1])
-        term = component.student.log_weight + log_jacobian + radial
-        return jnp.logaddexp(total, jnp.where(jnp.isnan(term), -jnp.inf, term))
+    def term(index: Array) -> Array:
+        return _in_family(mixture, index, lambda member, at: member.log_density(at, positions))
 
-    return jax.lax.fori_loop(0, mixture.size, add, jnp.full_like(positions[:, 0], -jnp.inf))
+    terms = build_stack(term, mixture.size, mixture.capacity)
+    log_weights = mixture.clusters.used_log_weights[: len(terms), None]
+    return logsumexp(or_else(terms + log_weights, -math.inf), axis=0)
 
 
 def normals_per_draw(dimension: int) -> int:
-    return dimension + NORMALS_PER_CHI_SQUARE + 1
+    return dimension + SPARE_NORMALS + 1
 
 
+@offloaded("the proposal's draws")
 def draw(mixture: Mixture, normals: Array) -> Array:
     """Independent draws, each made from one row of `normals_per_draw` standard normals."""
-    components, dimension = mixture.components, mixture.components.student.mean.shape[1]
-    used = jnp.arange(len(components.bent)) < mixture.size
-    edges = jnp.cumsum(jnp.where(used, jnp.exp(components.student.log_weight), 0.0))
-    labels = jnp.minimum(jnp.sum(to_uniform(normals[:, -1:]) > edges, axis=1), mixture.size - 1)
-    tail = pick(components.tail, labels)
-    radii = jnp.sqrt(tail.spread / chi_square(normals[:, dimension:-1], tail.freedom))
-    values = radii[:, None] * normals[:, :dimension]
+    xp, dimension = namespace(normals), mixture.components.frame.centre.shape[1]
+    edges = xp.cumsum(xp.exp(mixture.clusters.used_log_weights))
+    labels = xp.minimum(xp.searchsorted(edges, to_uniform(normals[:, -1])), mixture.size - 1)
 
     def place(index: Array, positions: Array) -> Array:
-        drawn = _from_sphere(pick(components, index), values)
-        return jnp.where((labels == index)[:, None], drawn, positions)
+        def own(rows: Array) -> Array:
+            return _in_family(mixture, index, lambda member, frame: member.draw(frame, rows))
 
-    return jax.lax.fori_loop(0, mixture.size, place, values)
+        return replace_rows(labels == index, own, normals[:, :-1], positions)
 
-
-def _to_sphere(component: Component, positions: Array) -> tuple[Array, Array]:
-    student, centred = component.student, positions - component.student.mean
-
-    def linear() -> tuple[Array, Array]:
-        return centred @ student.whiten, jnp.full(len(centred), student.log_jacobian)
-
-    if positions.shape[1] > MOST_ENRICHED_DIMENSIONS:
-        return linear()
-    values, log_jacobian = jax.lax.cond(
-        component.bent, lambda: straighten(component.bend, centred), linear
-    )
-
-    def warped() -> tuple[Array, Array]:
-        mapped, log_slopes = normalise_marginals(component.warp, values)
-        return mapped, log_jacobian + log_slopes.sum(axis=1)
-
-    return jax.lax.cond(component.warped, warped, lambda: (values, log_jacobian))
+    return repeat(mixture.size, place, normals[:, :dimension])
 
 
-def _from_sphere(component: Component, values: Array) -> Array:
-    student = component.student
-    if values.shape[1] > MOST_ENRICHED_DIMENSIONS:
-        return student.mean + values @ student.colour
-    plain = jax.lax.cond(
-        component.warped, lambda: restore_marginals(component.warp, values), lambda: values
-    )
-    return student.mean + jax.lax.cond(
-        component.bent, lambda: restore(component.bend, plain), lambda: plain @ student.colour
-    )
+def _in_family(mixture: Mixture, index: Array, function: Callable[[Any, Frame], Array]) -> Array:
+    """`function(member, frame)` for one component."""
+    frames, family, members = mixture.components
+
+    def call(stacked: Any) -> Array:
+        return function(*pick((stacked, frames), index))
+
+    return switch(family[index], [partial(call, stacked) for stacked in members])

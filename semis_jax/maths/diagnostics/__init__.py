@@ -1,0 +1,1 @@
+"""Signs that an estimate can't be trusted."""

@@ -1,0 +1,1 @@
+"""From weighted samples to thresholds, evidences and stored points."""

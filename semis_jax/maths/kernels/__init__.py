@@ -1,0 +1,1 @@
+"""Markov kernels and climbs, each written for one chain."""

@@ -1,0 +1,57 @@
+"""What a family of proposals must offer, and the samples that it is fitted to."""
+
+from typing import NamedTuple, Protocol, Self
+
+from semis_jax.maths.frame import Frame
+from semis_jax.maths.runtime.arrays import Array
+from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE
+
+# A draw is made from a normal for each dimension, and this many more.
+SPARE_NORMALS = NORMALS_PER_CHI_SQUARE
+
+
+class Samples(NamedTuple):
+    """Points of the posterior, in standard-normal space, a row each."""
+
+    positions: Array
+    scores: Array  # the gradient of the log posterior; NaN if the model has none
+    log_targets: Array  # ln(prior × L / Z), for the best Z so far
+    weights: Array  # how much of each point counts, from 0 to 1
+
+    @property
+    def shares(self) -> Array:
+        """The weights, made to sum to one."""
+        return self.weights / self.weights.sum()
+
+
+class Pool(NamedTuple):
+    """Fits are made to `training`, and judged on `held_out`, which is from other chains."""
+
+    training: Samples
+    held_out: Samples
+
+
+class Family(Protocol):
+    """A normalised density that can be drawn from: a named tuple of arrays, with these methods.
+
+    They run in NumPy and under `jit`, so write them over `maths.runtime`. The arrays' shapes may
+    depend on the dimension alone. `frame` is the component's own, which whitens its samples.
+    """
+
+    @staticmethod
+    def least_points(dimension: int) -> float:
+        """How many training points a fit needs; infinite where it shouldn't be tried at all."""
+
+    @classmethod
+    def blank(cls, dimension: int) -> Self:
+        """NumPy arrays of the right shapes and types, to fill a place that isn't in use."""
+
+    @classmethod
+    def fit(cls, frame: Frame, pool: Pool) -> Self:
+        """The member that fits one component's samples. A fit that fails may give NaN."""
+
+    def log_density(self, frame: Frame, positions: Array) -> Array:
+        """At each row of `positions`."""
+
+    def draw(self, frame: Frame, normals: Array) -> Array:
+        """A position from each row of dimension + `SPARE_NORMALS` standard normals."""

@@ -1,0 +1,88 @@
+"""The families that a component may be of, and the choice between them.
+
+To add a family, write a named tuple that follows `contract.Family` in a file of its own, and list
+it in `FAMILIES`. The fit, the draws, the checkpoints and the family's tests all go by that list.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from semis_jax.maths.frame import Frame, curvatures, matched, stretched
+from semis_jax.maths.proposals.autoregressive import Autoregressive
+from semis_jax.maths.proposals.contract import Family, Pool, Samples
+from semis_jax.maths.proposals.marginal import Marginal
+from semis_jax.maths.proposals.student import Student
+from semis_jax.maths.runtime.arrays import Array, namespace, or_else
+from semis_jax.maths.runtime.control import when
+from semis_jax.maths.runtime.trees import choose
+
+# From the cheapest to the costliest. Student comes first, since it can always be fitted.
+FAMILIES: tuple[type[Family], ...] = (Student, Marginal, Autoregressive)
+
+# A later family slows every draw, so it must gain this many nats a held-out point; and on this
+# many more, since a gain on a few points may be luck.
+WORTHWHILE, DOUBTED_POINTS = 0.03, 100
+# Scores cancel nearly all of the noise that shrinkage is meant for.
+SHRINKAGE = 0.01
+
+
+class Component(NamedTuple):
+    """Shapes are fixed under `jit`, so it has a member of every family, and uses one."""
+
+    frame: Frame
+    family: Array  # the index of the one in use, among `families(dimension)`
+    members: tuple[Any, ...]
+
+
+def families(dimension: int) -> list[type[Family]]:
+    return [family for family in FAMILIES if family.least_points(dimension) < math.inf]
+
+
+def plain_component(frame: Frame) -> Component:
+    """A Student-t in this frame."""
+    xp, dimension = namespace(frame.centre), len(frame.centre)
+    members = tuple(family.blank(dimension) for family in families(dimension))
+    return Component(frame, xp.zeros((), int), jax.tree.map(xp.asarray, members))
+
+
+def fit_component(frame: Frame, pool: Pool) -> Component:
+    """The component that gives the held-out points the highest density."""
+    xp, blank = namespace(frame.centre), plain_component(frame)
+    margin = WORTHWHILE * (pool.held_out.weights.sum() + DOUBTED_POINTS)
+
+    def fitted(index: int, family: type[Family], frame: Frame) -> tuple[Component, Array]:
+        member = family.fit(frame, pool)
+        members = (*blank.members[:index], member, *blank.members[index + 1 :])
+        merit = pool.held_out.weights @ member.log_density(frame, pool.held_out.positions)
+        return Component(frame, blank.family + index, members), or_else(merit, -math.inf)
+
+    def better(new: Any, old: Any, by: Array) -> Any:
+        return choose(new[1] > old[1] + by, new, old)
+
+    best = fitted(0, Student, frame)
+    best = when(
+        xp.isfinite(pool.training.scores[0, 0]),
+        lambda old: better(fitted(0, Student, match_scores(frame, pool.training)), old, 0.0),
+        best,
+    )
+    for index, family in list(enumerate(families(len(frame.centre))))[1:]:
+
+        def challenge(old: Any, index: int = index, family: type[Family] = family) -> Any:
+            return better(fitted(index, family, old[0].frame), old, margin)
+
+        enough = pool.training.weights.sum() > family.least_points(len(frame.centre))
+        best = when(enough, challenge, best)
+    return best[0]
+
+
+def match_scores(frame: Frame, samples: Samples) -> Frame:
+    """The frame of the scores as well as the positions, which is exact for a normal posterior."""
+    weights = samples.shares
+    shrinkage = SHRINKAGE * len(frame.centre) * (weights @ weights)
+    frame = matched(frame, samples.positions, weights, shrinkage)
+    values, axes = curvatures(samples.scores @ frame.colour.T, weights, shrinkage)
+    frame = stretched(frame, axes, values**-0.25)
+    newton_step = (frame.colour @ (weights @ samples.scores)) @ frame.colour
+    return frame._replace(centre=frame.centre + newton_step)

@@ -1,0 +1,128 @@
+"""Functions that are compiled when they are first needed, and that say so."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+
+from semis_jax.maths.runtime.arrays import firm
+from semis_jax.modelling import relay
+from semis_jax.modelling.base import is_concrete
+from semis_jax.modelling.model import Model
+
+# LLVM's lighter level compiles faster, and its code runs as fast. So do XLA's older emitters,
+# where a version still has them, but for scatters, as in the gradient of `x[groups]`.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_MOST_PARTS = 32
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+@contextlib.contextmanager
+def announcing(listener: Callable[[str], None]) -> Iterator[None]:
+    """Within this, `listener` is told the purpose of each program before it is compiled."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+class Program:
+    """`function` under `jax.jit`. Given tracers, it becomes a part of the program being traced."""
+
+    def __init__(self, function: Callable[..., Any], purpose: str, **jit_options: Any) -> None:
+        self.purpose, self._jit_options = purpose, jit_options
+
+        @functools.wraps(function)
+        def exact(*arguments: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*arguments)
+
+        self.function = exact
+
+    @functools.cached_property
+    def jitted(self) -> Any:
+        """Made on first use: the options depend on the backend, which mustn't start on import."""
+
+        @functools.wraps(self.function)
+        def announced(*arguments: Any) -> Any:
+            if listener := _listener.get():
+                listener(self.purpose)
+            return self.function(*arguments)
+
+        return jax.jit(announced, compiler_options=_options(), **self._jit_options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not is_concrete(arguments):
+            return self.function(*arguments)
+        return relay.call(self.jitted, *arguments)
+
+
+class Routine(Program):
+    """A program for code that runs in NumPy, whose arrays it takes and gives."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        static = self._jit_options.get("static_argnums", ())
+        arguments = tuple(
+            argument if place in static or isinstance(argument, Model) else firm(argument)
+            for place, argument in enumerate(arguments)
+        )
+        outputs = super().__call__(*arguments)
+        return jax.tree.map(np.asarray, outputs) if is_concrete(outputs) else outputs
+
+
+def program(purpose: str, **jit_options: Any) -> Callable[[Callable[..., Any]], Program]:
+    return functools.partial(Program, purpose=purpose, **jit_options)
+
+
+def routine(purpose: str, **jit_options: Any) -> Callable[[Callable[..., Any]], Routine]:
+    return functools.partial(Routine, purpose=purpose, **jit_options)
+
+
+def offloaded(purpose: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For heavy arithmetic: a routine where there is an accelerator, and otherwise NumPy."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = Routine(function, purpose)
+
+        @functools.wraps(function)
+        def chosen(*arguments: Any) -> Any:
+            return (compiled if has_accelerator() else function)(*arguments)
+
+        return chosen
+
+    return decorate
+
+
+def has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    if has_accelerator():
+        return {}
+    # Each part that a program is split into has a cost, which only idle cores make up for.
+    options = {**_CPU_OPTIONS, "xla_cpu_parallel_codegen_split_count": min(_cores(), _MOST_PARTS)}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,99 @@
+"""Bridge sampling between the proposal and the posterior: ln Z, its error and the stored points."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from semis_jax.maths.estimators import bridge_sums
+from semis_jax.maths.estimators.bridge_sums import Sums
+from semis_jax.maths.estimators.reservoir import Reservoir, empty_reservoir, log_inflation, offer
+from semis_jax.maths.estimators.weights import effective_size
+from semis_jax.maths.frame import Frame
+from semis_jax.maths.runtime.arrays import Array, namespace, squared_norms
+from semis_jax.maths.runtime.trees import choose, pick
+from semis_jax.maths.variates import normals
+from semis_jax.methods.default.rounds import Draws
+
+
+class Sample(NamedTuple):
+    position: Array
+    log_likelihood: Array
+    from_chain: Array
+
+
+class Bridge(NamedTuple):
+    """All that is kept of some rounds. Its ln Z, like their ratios, is less the ladder's top."""
+
+    log_guess: Array
+    sums: Sums
+    reservoir: Reservoir
+    draws: Array  # how many
+    heaviest: Sample  # of the draws
+    heaviest_log_ratio: Array
+
+
+def empty(log_guess: Array, chains: int, dimension: int, stored: int) -> Bridge:
+    xp = namespace(log_guess)
+    zero = xp.zeros((), log_guess.dtype)
+    sample = Sample(xp.zeros(dimension, zero.dtype), zero, xp.asarray(False))
+    sums = bridge_sums.empty_sums(xp.zeros((chains, dimension + 1)))
+    return Bridge(log_guess, sums, empty_reservoir(sample, stored), zero, sample, zero - math.inf)
+
+
+def restarted(bridge: Bridge, log_guess: Array) -> Bridge:
+    stored, dimension = bridge.reservoir.points.position.shape
+    return empty(log_guess, len(bridge.sums.draws), dimension, stored)
+
+
+def add(key: Array, bridge: Bridge, draws: Draws, described: Array) -> Bridge:
+    """Add a round, whose samples have the `features` that are `described`."""
+    xp, shape = namespace(key), draws.log_ratios.shape
+    log_ratios = draws.log_ratios - bridge.log_guess
+    from_chain = xp.broadcast_to(np.arange(shape[1])[:, None] == 0, shape).ravel()
+    positions = draws.positions.reshape(len(from_chain), -1)
+    samples = Sample(positions, draws.log_likelihoods.ravel(), from_chain)
+    exponentials = squared_norms(normals(key, (len(from_chain), 2))) / 2
+    log_weights = bridge_sums.log_balance_weights(log_ratios).ravel()
+    drawn = xp.where(from_chain, -math.inf, log_ratios.ravel())
+    is_heavier = drawn.max() > bridge.heaviest_log_ratio
+    return Bridge(
+        bridge.log_guess,
+        bridge_sums.add_samples(bridge.sums, log_ratios, described),
+        offer(exponentials, bridge.reservoir, samples, log_weights),
+        bridge.draws + log_ratios[:, 1:].size,
+        choose(is_heavier, pick(samples, xp.argmax(drawn)), bridge.heaviest),
+        xp.maximum(drawn.max(), bridge.heaviest_log_ratio),
+    )
+
+
+def features(frame: Frame, positions: Array, log_likelihoods: Array) -> Array:
+    """The coordinates and ln L, with tails drawn in so that no outlier rules a sum."""
+    xp = namespace(positions)
+    scaled = (positions - frame.centre) / xp.linalg.norm(frame.colour, axis=0)
+    root = xp.sqrt(xp.sqrt(1 + scaled**2))
+    return xp.concatenate([scaled / (root * xp.sqrt(root)), log_likelihoods[..., None]], axis=-1)
+
+
+def estimate(bridge: Bridge) -> tuple[Array, Array]:
+    """ln Z, and its standard error."""
+    log_change, error = bridge_sums.estimate(bridge.sums)
+    return bridge.log_guess + log_change, error
+
+
+def ess(bridge: Bridge) -> Array:
+    """That of the stored points: thinning to the reservoir adds variance of its own."""
+    stored = effective_size(bridge.reservoir.log_weights + log_inflation(bridge.reservoir))
+    thinning = 1 / stored - 1 / bridge_sums.independent_size(bridge.sums)
+    thinning = namespace(stored).maximum(thinning, 0.0)
+    return 1 / (1 / bridge_sums.correlated_size(bridge.sums) + thinning)
+
+
+def weighted_points(bridge: Bridge) -> tuple[Array, Array, Array]:
+    """The stored positions, their ln L and their log weights."""
+    xp, points = namespace(bridge.log_guess), bridge.reservoir.points
+    log_change = bridge_sums.estimate(bridge.sums)[0]
+    # The chains' density is prior × L / Z, where their weights took it to be over the guess.
+    correction = xp.where(points.from_chain & xp.isfinite(log_change), log_change, 0.0)
+    log_weights = bridge.reservoir.log_weights + log_inflation(bridge.reservoir) + correction
+    return points.position, points.log_likelihood, log_weights

@@ -1,0 +1,1 @@
+"""Local moves of all chains, which tune themselves: `hamiltonian` or `slices`, run by `walking`."""

@@ -1,0 +1,75 @@
+"""`SeMIS`, the default method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from semis_jax.maths.runtime.arrays import Array
+from semis_jax.methods import settings
+from semis_jax.methods.contract import Outcome, Step
+from semis_jax.methods.default import recovery
+from semis_jax.methods.default.outcome import finish
+from semis_jax.methods.default.state import Goals, State, initial_state, plan
+from semis_jax.methods.default.steps import STEPS, proceed
+from semis_jax.methods.paper.semis import PaperSeMIS
+from semis_jax.modelling.base import is_concrete
+
+
+@dataclass(frozen=True)
+class SeMIS:
+    """Sequential multiple importance sampling with fitted proposals, which needs no tuning.
+
+    It samples until the stated error of ln Z is at most `target_error` and the effective sample
+    size is at least `min_ess`, or until it has made `max_calls` likelihood calls. A small
+    `max_calls` is shared out between the stages. `SeMIS.paper()` gives the paper's method.
+    """
+
+    target_error: float = 0.02
+    min_ess: int = 4000
+    max_calls: int = 20_000_000
+
+    runs_in_numpy = True
+
+    def __post_init__(self) -> None:
+        settings.store(
+            self,
+            target_error=settings.positive_number("target_error", self.target_error),
+            min_ess=settings.whole_number("min_ess", self.min_ess, 0),
+            max_calls=settings.whole_number("max_calls", self.max_calls, 100),
+        )
+
+    @staticmethod
+    def paper(
+        num_samples: int = 1000, level_probability: float = 0.1, **options: Any
+    ) -> PaperSeMIS:
+        """The method as Li, He and Liao give it. `options` are the other fields of `PaperSeMIS`."""
+        return PaperSeMIS(num_samples, level_probability, **options)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return STEPS
+
+    @property
+    def finish(self) -> Callable[[State], Outcome]:
+        return finish
+
+    def init(self, key: Array, dimension: int) -> State:
+        words, sizes = jax.random.key_data(key), plan(dimension, self.min_ess, self.max_calls)
+        return initial_state(np.asarray(words) if is_concrete(words) else words, self._goals, sizes)
+
+    def reopen(self, state: State) -> State:
+        return proceed(state._replace(goals=self._goals))
+
+    def continues(self, stored: dict[str, Any]) -> bool:
+        """The store of samples is sized by `min_ess`, so that alone can't be raised."""
+        return self.min_ess <= stored["min_ess"]
+
+    def recover(self, stored: dict[str, Array], version: int) -> State | None:
+        return recovery.recover(stored, version)
+
+    @property
+    def _goals(self) -> Goals:
+        return Goals(self.target_error, float(self.min_ess), self.max_calls)

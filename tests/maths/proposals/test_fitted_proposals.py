@@ -1,0 +1,172 @@
+"""The fitted proposal is normalised, its draws follow its density, and it finds its own shape."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from semis_jax.maths.frame import frame_of, unit_frame
+from semis_jax.maths.proposals.autoregressive import Autoregressive
+from semis_jax.maths.proposals.contract import SPARE_NORMALS, Pool, Samples
+from semis_jax.maths.proposals.families import FAMILIES, families, match_scores
+from semis_jax.maths.proposals.fitting import fit_mixture
+from semis_jax.maths.proposals.marginal import Marginal
+from semis_jax.maths.proposals.mixture import draw, log_density, normals_per_draw, single
+from semis_jax.maths.proposals.student import Student
+from semis_jax.maths.runtime.arrays import firm
+from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square
+
+pytestmark = pytest.mark.usefixtures("silent_numpy")
+
+SIZE, DRAWS = 4096, 40_000
+CENTRES = np.array([[-8.0, 0, 0], [0, 6, 0], [7, 0, -5], [0, -7, 4], [9, 9, 9]])
+WIDTHS = np.array([1.0, 0.5, 0.2, 1.0, 0.05])
+
+
+def clusters(random):
+    labels = random.integers(5, size=SIZE)
+    points = CENTRES[labels] + WIDTHS[labels, None] * random.normal(size=(SIZE, 3))
+
+    def density(x):
+        terms = stats.norm.logpdf(x[:, None], CENTRES, WIDTHS[:, None]).sum(axis=-1)
+        return special.logsumexp(terms, axis=1) - np.log(5)
+
+    return points, density
+
+
+def curved_funnel(random):
+    """The coordinate that the others depend on comes last."""
+    parent, first, second = random.normal(size=(3, SIZE))
+    points = np.stack([parent**2 + 0.1 * first, np.exp(parent) * second, parent], axis=1)
+
+    def density(x):
+        means = np.stack([x[:, 2] ** 2, 0 * x[:, 2], 0 * x[:, 2]], axis=1)
+        widths = np.stack(
+            [0.1 + 0 * x[:, 2], np.exp(x[:, 2].clip(-99, 99)), 1 + 0 * x[:, 2]], axis=1
+        )
+        return stats.norm.logpdf(x, means, widths).sum(axis=1)
+
+    return points, density
+
+
+def skewed(random):
+    return random.gumbel(size=(SIZE, 3)), lambda x: stats.gumbel_r.logpdf(x.clip(-99)).sum(axis=1)
+
+
+def normal(random):
+    return random.normal(size=(SIZE, 3)), lambda x: stats.norm.logpdf(x).sum(axis=1)
+
+
+def pool_of(points, log_targets):
+    samples = Samples(points, np.full_like(points, np.nan), log_targets, np.ones(len(points)))
+    parts = (np.s_[: 3 * len(points) // 4], np.s_[3 * len(points) // 4 :])
+    return Pool(*(Samples(*(field[part] for field in samples)) for part in parts))
+
+
+def fit_and_draw(pool, normals, old=None):
+    whole = unit_frame(0 * pool.training.positions[0])
+    mixture = fit_mixture(old or single(whole, 16), whole, pool)
+    drawn = draw(mixture, normals)
+    return mixture, drawn, log_density(mixture, drawn)
+
+
+def assert_integrates(density, drawn, log_proposal):
+    weights = np.exp(density(np.asarray(drawn)) - np.asarray(log_proposal))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(DRAWS)
+    return weights
+
+
+@pytest.mark.parametrize(
+    "target, counts, kinds",
+    [
+        (normal, [1], [Student]),
+        (clusters, range(5, 10), FAMILIES),
+        (curved_funnel, [1, 2], [Autoregressive]),
+        (skewed, [1, 2], [Marginal, Autoregressive]),
+    ],
+)
+def test_the_fit_finds_the_shape_and_integrates_its_target(target, counts, kinds):
+    random = np.random.default_rng(0)
+    points, density = target(random)
+    normals = random.normal(size=(DRAWS, normals_per_draw(3)))
+    mixture, *drawn = fit_and_draw(pool_of(points, density(points)), normals)
+    assert int(mixture.size) in counts
+    assert {families(3)[index] for index in mixture.components.family[: mixture.size]} <= {*kinds}
+    assert assert_integrates(density, *drawn).std() < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", [clusters, curved_funnel])
+def test_the_traced_fit_is_the_one_in_numpy(target):
+    random, traced = np.random.default_rng(0), jax.jit(fit_and_draw)
+    points, density = target(random)
+    arguments = pool_of(points, density(points)), random.normal(size=(100, normals_per_draw(3)))
+    for ours, theirs in zip(fit_and_draw(*arguments)[1:], traced(*arguments)[1:], strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
+
+
+def test_a_fit_that_goes_astray_leaves_the_old_mixture():
+    random = np.random.default_rng(0)
+    points, density = curved_funnel(random)
+    pool, normals = pool_of(points, density(points)), np.zeros((1, normals_per_draw(3)))
+    good = fit_and_draw(pool, normals)[0]
+    misled = pool._replace(training=pool.training._replace(positions=normal(random)[0][:3072]))
+    assert fit_and_draw(misled, normals, good)[0] is good
+
+
+every_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
+
+
+def member_of(family, pool):
+    positions = pool.training.positions
+    frame = frame_of(positions.mean(axis=0), np.cov(positions.T))
+    return firm((family.fit(frame, pool), frame))
+
+
+@every_family
+@pytest.mark.parametrize("target", [skewed, curved_funnel])
+def test_a_familys_draws_follow_its_density_which_is_normalised(family, target):
+    """By importance sampling of a narrow normal, where any fit to the target has mass."""
+    random = np.random.default_rng(0)
+    points, density = target(random)
+    member, frame = member_of(family, pool_of(points, density(points)))
+    drawn = member.draw(frame, random.normal(size=(DRAWS, 3 + SPARE_NORMALS)))
+    narrow = stats.multivariate_normal([0.1, 0.0, 0.0], np.diag([0.07, 0.5, 0.2]) ** 2)
+    weights = assert_integrates(narrow.logpdf, drawn, member.log_density(frame, drawn))
+    assert weights.std() / np.sqrt(DRAWS) < 0.1
+
+
+@every_family
+def test_a_family_gives_the_same_under_jit_and_has_the_shapes_of_its_blank(family):
+    random = np.random.default_rng(0)
+    points, density = curved_funnel(random)
+    pool, normals = pool_of(points, density(points)), random.normal(size=(50, 3 + SPARE_NORMALS))
+    member, frame = member_of(family, pool)
+
+    def everything(frame, pool, normals):
+        member = family.fit(frame, pool)
+        return member.draw(frame, normals), member.log_density(frame, pool.held_out.positions)
+
+    pairs = (function(frame, pool, normals) for function in (everything, jax.jit(everything)))
+    for ours, theirs in zip(*pairs, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
+    layouts = jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), (member, firm(family.blank(3))))
+    assert layouts[0] == layouts[1]
+
+
+def test_matching_the_scores_gives_a_normal_exactly_from_few_points():
+    random = np.random.default_rng(0)
+    colour, white = np.eye(20) + 0.1 * random.normal(size=(20, 20)), random.normal(size=(200, 20))
+    samples = Samples(3 + white @ colour, -white @ np.linalg.inv(colour).T, None, np.ones(200))
+    frame = match_scores(unit_frame(np.zeros(20)), samples)
+    np.testing.assert_allclose(frame.centre, 3, atol=2e-3)
+    np.testing.assert_allclose(frame.colour.T @ frame.colour, colour.T @ colour, atol=5e-3)
+    assert frame.log_jacobian == pytest.approx(np.linalg.slogdet(frame.whiten)[1])
+
+
+@pytest.mark.parametrize("freedom", [3.0, 12.5, 7200.0])
+def test_chi_square_draws(freedom):
+    normals = np.random.default_rng(1).normal(size=(DRAWS, NORMALS_PER_CHI_SQUARE))
+    assert (
+        stats.kstest(jax.jit(chi_square)(normals, freedom), stats.chi2(freedom).cdf).pvalue > 1e-3
+    )
