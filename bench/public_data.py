@@ -15,8 +15,9 @@ from jax import Array
 from scipy import stats
 
 import semis_jax as sj
+from bench.store import DATA
 
-DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
+DEFAULT_FOLDER = DATA
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

@@ -1,12 +1,11 @@
 """Bayesian evidence and posterior samples by sequential multiple importance sampling."""
 
-from semis_jax.driver.disk_cache import enable_cache
-from semis_jax.driver.merging import merge
-from semis_jax.driver.result import Result
-from semis_jax.driver.result_file import load
-from semis_jax.driver.running import run, run_many
-from semis_jax.driver.study import Study
-from semis_jax.driver.traced import log_evidence
+from semis_jax.driver.results.merging import merge
+from semis_jax.driver.results.result import Result, load
+from semis_jax.driver.results.study import Study
+from semis_jax.driver.running.entries import run, run_many
+from semis_jax.driver.running.traced import log_evidence
+from semis_jax.driver.storage.disk_cache import enable_cache
 from semis_jax.methods.default.semis import SeMIS
 from semis_jax.methods.paper.abus import ABUS
 from semis_jax.methods.paper.subset import SuS

@@ -9,7 +9,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 import semis_jax as sj
-from semis_jax.driver.disk_cache import SharedFolderError
+from semis_jax.driver.storage.disk_cache import SharedFolderError
 
 _LADDER_SETTINGS = ("num_samples", "level_probability", "max_levels", "max_calls")
 _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {

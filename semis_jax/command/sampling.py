@@ -10,8 +10,8 @@ import semis_jax as sj
 from semis_jax.command import structural
 from semis_jax.command.model_file import load_model
 from semis_jax.command.options import flag
-from semis_jax.driver.archive import writable_target
-from semis_jax.driver.result import SCALARS
+from semis_jax.driver.results.record import SCALARS
+from semis_jax.driver.storage.archive import writable_target
 
 Report = tuple[dict[str, Any], str]
 

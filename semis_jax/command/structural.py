@@ -51,8 +51,8 @@ def run_frame(arguments: argparse.Namespace) -> Report:
         sampler_key,
         updated_frame,
     )
-    from semis_jax.applications.structural.damage import check_threshold
     from semis_jax.applications.structural.frame import DIRECTIONS, STOREYS
+    from semis_jax.applications.structural.updating.damage import check_threshold
 
     check_threshold(arguments.threshold)
     if not 0 <= arguments.seed < 2**32:

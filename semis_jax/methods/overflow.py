@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from semis_jax.maths.runtime.arrays import Array, logsumexp, namespace
+from semis_jax.maths.runtime.arrays import Array, firm, logsumexp, namespace
 from semis_jax.maths.runtime.compilation import routine
+from semis_jax.maths.runtime.control import when
 from semis_jax.methods.calls import evaluate_lanes
-from semis_jax.methods.contract import Outcome
+from semis_jax.methods.contract import Outcome, Status, with_phase
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT, Tally
 from semis_jax.modelling.model import Model
 
@@ -38,20 +39,22 @@ class _Rays(NamedTuple):
     at_edge: Array  # ln L at `valid`
 
 
-def is_suspect(model: Model, tally: Tally) -> Array:
-    return (tally.nans > 0) & (tally.fault == NO_FAULT) & (not model.nan_is_zero)
+def judged(model: Model, status: Status, outcome: Outcome | None = None) -> Status:
+    """The status, failed if it has met NaN that can't be excused. These calls aren't counted."""
+    if model.nan_is_zero:
+        return status
 
+    def judge(tally: Tally) -> Tally:
+        if outcome is None or len(outcome.log_weights) == 0:
+            points = np.zeros((NEARBY_POINTS, model.dimension))
+            is_wanted = np.zeros(NEARBY_POINTS, bool)
+        else:
+            points, is_wanted = _near_posterior(outcome)
+        is_excused, position = _examine(model, tally.fault_position, points, is_wanted)
+        return firm(tally._replace(fault=NAN_FAULT * ~is_excused, fault_position=position))
 
-def judged(model: Model, tally: Tally, outcome: Outcome | None = None) -> Tally:
-    """The tally, with a fault if its NaNs can't be excused. These calls aren't counted."""
-    if outcome is None or len(outcome.log_weights) == 0:
-        points = np.tile(tally.fault_position, (NEARBY_POINTS, 1))
-        is_wanted = np.zeros(NEARBY_POINTS, bool)
-    else:
-        points, is_wanted = _near_posterior(outcome)
-    is_excused, position = _examine(model, tally.fault_position, points, is_wanted)
-    fault = (tally.fault + NAN_FAULT * ~is_excused).astype(np.int32)
-    return tally._replace(fault=fault, fault_position=position)
+    tally = when((status.tally.nans > 0) & (status.tally.fault == NO_FAULT), judge, status.tally)
+    return with_phase(status._replace(tally=tally), status.phase)
 
 
 def _near_posterior(outcome: Outcome) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from semis_jax.maths.runtime.arrays import Array, epsilon, largest, namespace, or_else
 from semis_jax.maths.runtime.control import loop
 from semis_jax.maths.runtime.trees import put
-from semis_jax.methods.calls import evaluate_batch, probe
+from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.evaluation import NO_FAULT, Tally
 from semis_jax.modelling.model import Model
@@ -68,13 +68,18 @@ def draw_start(
     return loop(wanting, draw_more, empty)
 
 
-def is_noisy(model: Model, start: Start, mesh: Mesh | None) -> tuple[Array, Tally]:
-    """Whether the best few points give another ln L when asked again; and `start.tally` after."""
+def is_noisy(
+    again: Callable[..., tuple], model: Model, start: Start, mesh: Mesh | None
+) -> tuple[Array, Tally]:
+    """Whether the best few points give another ln L when asked `again`; and `start.tally` after.
+
+    `again` is `evaluate_batch` or `probe`, whichever the method has compiled for so few points.
+    """
     xp, values = namespace(start.log_likelihoods), start.log_likelihoods
     best = largest(or_else(values - values.max(), -math.inf), min(REPEATED_POINTS, len(values)))
     before = values[best]
     active = before > -math.inf
-    after, _, tally = probe(model, start.positions[best], active, start.tally, mesh)
+    after, *_, tally = again(model, start.positions[best], active, start.tally, mesh)
     rounding = QUIET + ROUNDINGS * epsilon() * xp.abs(before)
     return xp.any(active & (xp.abs(after - before) > rounding)), tally
 

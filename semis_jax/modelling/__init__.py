@@ -1,9 +1,9 @@
 """Layer 1: priors and the model, from standard normals to a log likelihood."""
 
-from semis_jax.modelling.joint import MultivariateNormal, Transform, UnitCube
 from semis_jax.modelling.model import Model
-from semis_jax.modelling.nataf import Nataf
-from semis_jax.modelling.priors import LogNormal, LogUniform, Normal, Periodic, Uniform
+from semis_jax.modelling.priors.independent import LogNormal, LogUniform, Normal, Periodic, Uniform
+from semis_jax.modelling.priors.joint import MultivariateNormal, Transform, UnitCube
+from semis_jax.modelling.priors.nataf import Nataf
 
 __all__ = [
     "LogNormal",

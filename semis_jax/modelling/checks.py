@@ -5,10 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from semis_jax.modelling.base import working
+from semis_jax.modelling.core import ModelCore
 
 _NOT_JAX = (
     jax.errors.ConcretizationTypeError,
@@ -26,24 +24,7 @@ _STAGES = {
 }
 
 
-def as_scalar(value: Any) -> Array:
-    """A likelihood's return value in the working float type, if it is one real number."""
-    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
-        kind = "None" if value is None else f"a {type(value).__name__}"
-        raise TypeError(f"The log likelihood must return a scalar, but it returned {kind}.")
-    if np.size(value) != 1:
-        raise ValueError(
-            "The log likelihood must return a scalar, but it returned an array of shape "
-            f"{np.shape(value)}. It is given one point at a time: sum over the data with .sum()."
-        )
-    if jnp.iscomplexobj(value) or jnp.result_type(value) == jnp.bool_:
-        raise TypeError(
-            f"The log likelihood must return a real scalar, not a {jnp.result_type(value)}."
-        )
-    return working(value).reshape(())
-
-
-def position_type(model: Any) -> jax.ShapeDtypeStruct:
+def position_type(model: ModelCore) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((model.dimension,), jnp.result_type(float))
 
 
@@ -54,7 +35,7 @@ def check_functions(log_likelihood: Any, derived: Any) -> None:
         raise TypeError(f"derived must be a function that returns a dict, not {derived!r}.")
 
 
-def check_traceable(model: Any, methods: Iterable[str] = tuple(_STAGES)) -> None:
+def check_traceable(model: ModelCore, methods: Iterable[str] = tuple(_STAGES)) -> None:
     """Raise whatever the model's functions would raise in a run, with advice if it isn't JAX."""
     for method in methods:
         name, alternative = _STAGES[method]
@@ -78,7 +59,7 @@ def _needs_concrete_values(error: BaseException | None) -> bool:
     return error is not None
 
 
-def can_differentiate(model: Any) -> bool:
+def can_differentiate(model: ModelCore) -> bool:
     """Whether reverse mode traces: it doesn't through a `while_loop` or a callback."""
     try:
         jax.eval_shape(lambda m, u: jax.grad(m.log_likelihood_at)(u), model, position_type(model))

@@ -11,13 +11,14 @@ from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from semis_jax.modelling.base import is_concrete
+from semis_jax.modelling.model import Model
 
 # Sums over every intermediate, most of which XLA fuses away or reuses: true peaks are far lower.
 CHEAP_BYTES = 2**17
 BUDGET_BYTES = 2**29
 
 
-def within_memory(function: Callable[[Any, Array], Any], model: Any, position: Array) -> Any:
+def within_memory(function: Callable[[Model, Array], Any], model: Model, position: Array) -> Any:
     """`function(model, position)`. A cheap function's program is left exactly as it is."""
     one = jax.make_jaxpr(function)(model, position)
     # A custom vmap can't map over values that its function closes over.

@@ -17,11 +17,11 @@ from jax.typing import ArrayLike
 
 from semis_jax.modelling.base import Fixed, Prior, working
 from semis_jax.modelling.checks import check_traceable, position_type
-from semis_jax.modelling.jaxprs import replay, type_of
-from semis_jax.modelling.limits import check_limits
 from semis_jax.modelling.model import Model
-from semis_jax.modelling.product import Product
-from semis_jax.modelling.tracing import Computation, Trace
+from semis_jax.modelling.priors.limits import check_limits
+from semis_jax.modelling.priors.product import Product
+from semis_jax.modelling.traces.jaxprs import replay, type_of
+from semis_jax.modelling.traces.tracing import Computation, Trace
 
 # More than any model could gain, since only shapes are traced.
 _SPARE_NORMALS = 2**24

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from scipy.special import softmax
 
-from semis_jax.driver.result import Result
-from semis_jax.driver.summary import html_table, printable, text_table, with_error
+from semis_jax.driver.results.result import Result
+from semis_jax.driver.results.summary import html_table, printable, text_table, with_error
 
 _COLUMNS = ("model", "ln Z", "ln Bayes factor", "probability")
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from semis_jax.driver.result import Result
-from semis_jax.driver.summary import evidence, with_error
+from semis_jax.driver.results.result import Result
+from semis_jax.driver.results.summary import evidence, with_error
 from semis_jax.modelling.extras import require
 from semis_jax.modelling.names import flatten_scalars
 from semis_jax.modelling.periodic import unwrap

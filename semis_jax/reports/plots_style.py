@@ -4,7 +4,7 @@ import functools
 import io
 from typing import Any
 
-from semis_jax.driver.summary import printable
+from semis_jax.driver.results.summary import printable
 from semis_jax.modelling.extras import require
 
 # These two can be told apart with any colour vision, and in grey.

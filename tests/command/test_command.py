@@ -14,7 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from semis_jax.command import options
 from semis_jax.command.main import main
-from semis_jax.driver.result import SCALARS
+from semis_jax.driver.results.record import SCALARS
 
 MODEL = """
 import os

@@ -24,7 +24,7 @@ from jax import Array
 from scipy import special, stats
 
 import semis_jax as sj
-from semis_jax.driver.progress import Progress
+from semis_jax.driver.running.progress import Progress
 from semis_jax.maths.estimators.reservoir import Reservoir, empty_reservoir, log_inflation, offer
 from semis_jax.maths.estimators.weights import effective_size, normalise
 from semis_jax.methods import contract

@@ -1,7 +1,8 @@
 """Write the files of the current format versions into `data/`, where they stay for good.
 
 Run it when a version is raised: it leaves the files that exist alone. A checkpoint of the tests'
-own method pins the file's format, and one of each real method pins that method's state.
+own method pins the file's format, and one of each real method pins that method's state. Those of
+the curved model pin the default method among its kept rounds and at its end.
 """
 
 import contextlib
@@ -10,10 +11,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from driver_support import PriorSampling, interrupt_after, make_model
+from driver_support import PriorSampling, interrupt_after, make_curved_model, make_model
 
 import semis_jax as sj
-from semis_jax.driver.archive import VERSIONS
+from semis_jax.driver.storage.archive import VERSIONS
 
 DATA = Path(__file__).with_name("data")
 METHODS = {
@@ -22,6 +23,7 @@ METHODS = {
     "sus": sj.SuS(250),
     "abus": sj.ABUS(250),
 }
+CURVED_METHOD = sj.SeMIS(target_error=0.0015, min_ess=300, max_calls=120_000)
 
 
 def log_likelihood(params):
@@ -29,11 +31,11 @@ def log_likelihood(params):
     return jnp.cos(params["phase"]) - 0.5 * (slope - 1) ** 2 - jnp.sum(offsets**2)
 
 
-def write_checkpoint(path, method, steps):
+def write_checkpoint(path, method, steps, model=make_model):
     if path.exists():
         return
     with contextlib.suppress(KeyboardInterrupt), interrupt_after(steps):
-        sj.run(0, make_model(), method, checkpoint=path)
+        sj.run(0, model(), method, checkpoint=path)
     with np.load(path) as file:
         members = dict(file)
     np.savez_compressed(path, **members)
@@ -50,3 +52,7 @@ if __name__ == "__main__":
     write_checkpoint(DATA / f"{stem}.npz", PriorSampling(num_samples=40), 1)
     for name, method in METHODS.items():
         write_checkpoint(DATA / f"{stem}-{name}.npz", method, 4 if name == "default" else 1)
+    for name, steps in {"rounds": 11, "finished": 0}.items():
+        write_checkpoint(
+            DATA / f"{stem}-curved-{name}.npz", CURVED_METHOD, steps, make_curved_model
+        )

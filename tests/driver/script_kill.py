@@ -15,7 +15,7 @@ from pathlib import Path
 from driver_support import PriorSampling, after_each_step, make_model
 
 import semis_jax as sj
-from semis_jax.driver import checkpoint
+from semis_jax.driver.storage import checkpoint
 
 FOLDER, METHOD = Path(sys.argv[1]), PriorSampling(target_error=0.005, num_samples=20_000)
 KILLS, STEPS_A_LIFE = 20, 15

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 import semis_jax as sj
-from semis_jax.driver.runners import Single, drive
+from semis_jax.driver.running.runners import Single, drive
 from semis_jax.modelling.staging import stage
 
 METHODS = {"paper": sj.SeMIS.paper(), "sus": sj.SuS(), "abus": sj.ABUS(), "default": sj.SeMIS()}

@@ -107,3 +107,9 @@ def test_a_study_and_a_traced_run_judge_each_data_set():
     assert "was NaN at" in study[1].warnings[0]
     values = jax.vmap(lambda edge: sj.log_evidence(0, model.with_args((Y, edge)), method))(edges)
     np.testing.assert_allclose(values, study.log_evidence)
+
+
+def test_a_fault_ends_each_run_of_a_study_at_its_first_step():
+    model = sj.Model(spread, HEAVY, (Y, 1.5))
+    study = sj.run_many(range(2), model)
+    assert [len(result.levels) for result in study] == [1, 1] and not study.reliable.any()

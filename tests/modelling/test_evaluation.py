@@ -9,7 +9,6 @@ from jax.sharding import Mesh, PartitionSpec
 from semis_jax.modelling import Model, Normal, Uniform, chunking
 from semis_jax.modelling.evaluation import (
     INFINITE_FAULT,
-    NAN_FAULT,
     NO_FAULT,
     empty_tally,
     evaluate,
@@ -26,7 +25,9 @@ def screened(value, position=0.5, prior=None, nan_is_zero=False, **options):
     return jax.jit(evaluate)(model, jnp.array([position]), empty_tally(1), **options)
 
 
-@pytest.mark.parametrize(("value", "noted"), [(np.nan, (1, NO_FAULT)), (np.inf, (0, INFINITE_FAULT))])
+@pytest.mark.parametrize(
+    ("value", "noted"), [(np.nan, (1, NO_FAULT)), (np.inf, (0, INFINITE_FAULT))]
+)
 def test_an_invalid_value_is_noted_with_its_point(value, noted, precision):
     result, tally = screened(value)
     assert (result, tally.nans, tally.fault, tally.fault_position[0]) == (-np.inf, *noted, 0.5)

@@ -4,7 +4,7 @@ import numpy as np
 from driver_support import make_result
 from scipy import stats
 
-from bench import calibration
+from bench.accuracy import calibration
 
 
 def test_exact_posteriors_pass_and_biased_ones_fail():

@@ -6,7 +6,9 @@ from pathlib import Path
 import jax
 import pytest
 
-from semis_jax.driver import assembly, merging
+from semis_jax.driver.auditing import audit
+from semis_jax.driver.results import merging
+from semis_jax.driver.running import assembly, execution, review
 from semis_jax.methods.flags import WARNINGS, Flag
 
 ROOT = Path(__file__).parents[2]
@@ -56,9 +58,9 @@ def test_the_troubleshooting_page_lists_every_warning():
     assert set(WARNINGS) == set(Flag)
     own = [
         text
-        for module in (assembly, merging)
+        for module in (assembly, merging, execution, review, audit)
         for name, text in vars(module).items()
-        if name.isupper() and isinstance(text, str)
+        if name.isupper() and isinstance(text, str) and "FLOAT64" not in name and name[0] != "_"
     ]
     rows = re.findall(r'^\| "(.{20,}?)" \|.*\w.*\|$', read(ROOT / "docs/troubleshooting.md"), re.M)
     warnings = [re.sub(r"{\w+}", "…", text) for text in [*WARNINGS.values(), *own]]

@@ -1,6 +1,7 @@
 """The package's layers import one way, and importing it changes nothing."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -39,6 +40,15 @@ def test_every_folder_is_a_layer_and_imports_only_those_before_it():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS} - {"public"}
     pairs = list(imports())
     assert pairs and [pair for pair in pairs if layer_of(pair[1]) > layer_of(pair[0])] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    modules = {module for module, _ in imports()}
+    graph = {module: set() for module in modules}
+    for module, name in imports():
+        graph[module] |= {name, name.rpartition(".")[0]} & modules
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises, and names the circle
+    assert order.index("semis_jax.modelling.core") < order.index("semis_jax.modelling.model")
 
 
 def test_applications_use_the_public_interface_only():

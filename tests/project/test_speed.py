@@ -5,8 +5,9 @@ import threading
 
 import pytest
 
-from bench import speed, speed_page
-from bench.speed_cases import Case
+from bench.speed import page as speed_page
+from bench.speed import study as speed
+from bench.speed.cases import Case
 
 CASE = Case("dynesty", "eggbox", 3)
 
@@ -43,7 +44,7 @@ def test_the_ratio_is_of_squared_error_times_warm_seconds(tmp_path):
     store(tmp_path, "blackjax-nested", runs(0.3, cold=5.0, warm=4.0))
     store(tmp_path, "dynesty", [{"failure": "timed out at 9 s"}])
     speed_page.write_tables(tmp_path / "speed.md", tmp_path)
-    row = "| eggbox | 1,800 |  |  | timed out at 9 s in run 1 |  | 3.0 |"
+    row = "| eggbox | 1,800 |  |  | timed out at 9 s in run 1 |  |"
     assert row in (tmp_path / "speed.md").read_text()
 
 

@@ -16,7 +16,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import semis_jax as sj
-from semis_jax.applications.structural.records import read_record
+from semis_jax.applications.structural.records.reading import read_record
 
 
 def series(y, seen):

@@ -1,13 +1,13 @@
 """Structural model updating: from ambient accelerations to located damage."""
 
-from semis_jax.applications.structural.damage import Damage, assess_damage
 from semis_jax.applications.structural.frame import detailed_frame, reduced_frame
-from semis_jax.applications.structural.identification import identify_modes
+from semis_jax.applications.structural.identification.identify import identify_modes
 from semis_jax.applications.structural.modes import Band, Modes
-from semis_jax.applications.structural.records import Record, read_record
+from semis_jax.applications.structural.records.reading import Record, read_record
 from semis_jax.applications.structural.simulation import simulate_record
 from semis_jax.applications.structural.structure import Structure, shear_building
-from semis_jax.applications.structural.updating import (
+from semis_jax.applications.structural.updating.damage import Damage, assess_damage
+from semis_jax.applications.structural.updating.update import (
     ModelError,
     Update,
     update_structure,

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from semis_jax.applications.structural.frame import detailed_frame, reduced_frame
-from semis_jax.applications.structural.identification import identify_modes
+from semis_jax.applications.structural.identification.identify import identify_modes
 from semis_jax.applications.structural.modes import Modes
 from semis_jax.applications.structural.simulation import simulate_record
-from semis_jax.applications.structural.updating import ModelError, Update, update_structure
+from semis_jax.applications.structural.updating.update import ModelError, Update, update_structure
 
 _RATE = 200.0
 # The floors with sensors and the number of modes used, by whether the data are partial.

@@ -46,7 +46,7 @@ def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
     """Try one component, from the frame `whole`; refit `old`; then split while that gains."""
     xp, room = namespace(whole.centre), int(SPLIT_SHARE * old.capacity)
     pool = Pool(*(precise(weighty(samples.weights, samples)) for samples in pool))
-    inherited = Clusters(*precise(old.clusters[:2]), old.size)
+    inherited = precise(old.clusters)._replace(size=old.size)
 
     def generation(growth: _Growth) -> _Growth:
         inherits = (growth.generation == 1) & (old.size > 1)
@@ -63,7 +63,8 @@ def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
         return when(~stalled, judge, growth._replace(done=stalled))
 
     zero = xp.zeros((), int)
-    one = Clusters(*put(inherited[:2], zero, (whole, 0.0)), zero + 1)
+    frames, log_weights = put(inherited[:2], zero, (whole, 0.0))
+    one = Clusters(frames, log_weights, zero + 1)
     start = _Growth(one, old, xp.asarray(-math.inf), zero, zero, zero > 0)
     end = loop(lambda now: ~now.done & (now.generation < MOST_GENERATIONS), generation, start)
     return choose(_merit(old, pool.held_out)[0] > end.merit + SETBACK, old, end.best)

@@ -40,7 +40,8 @@ class Marginal(NamedTuple):
 
     @classmethod
     def fit(cls, frame: Frame, pool: Pool) -> Self:
-        return cls.fit_white(*(frame.white(samples.positions) for samples in pool), pool)
+        training, held_out = (frame.white(samples.positions) for samples in pool)
+        return cls.fit_white(training, held_out, pool)
 
     def log_density(self, frame: Frame, positions: Array) -> Array:
         return self.log_density_white(frame.white(positions)) + frame.log_jacobian

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from semis_jax.maths.runtime.arrays import firm
-from semis_jax.modelling import relay
 from semis_jax.modelling.base import is_concrete
-from semis_jax.modelling.model import Model
+from semis_jax.modelling.bridges import relay
+from semis_jax.modelling.core import ModelCore
 
 # LLVM's lighter level compiles faster, and its code runs as fast. So do XLA's older emitters,
 # where a version still has them, but for scatters, as in the gradient of `x[groups]`.
@@ -70,11 +70,16 @@ class Routine(Program):
     def __call__(self, *arguments: Any) -> Any:
         static = self._jit_options.get("static_argnums", ())
         arguments = tuple(
-            argument if place in static or isinstance(argument, Model) else firm(argument)
+            argument if place in static or isinstance(argument, ModelCore) else firm(argument)
             for place, argument in enumerate(arguments)
         )
         outputs = super().__call__(*arguments)
-        return jax.tree.map(np.asarray, outputs) if is_concrete(outputs) else outputs
+        if not is_concrete(outputs):
+            return outputs
+        for argument in arguments:
+            if isinstance(argument, ModelCore):
+                argument.raise_pending()  # at once, so that the rest of the step makes no calls
+        return jax.tree.map(np.asarray, outputs)
 
 
 def program(purpose: str, **jit_options: Any) -> Callable[[Callable[..., Any]], Program]:

@@ -102,8 +102,8 @@ def select(wanted: Array, rows: Tree, capacity: int) -> tuple[Tree, Array]:
     if is_concrete(wanted):
         places = np.flatnonzero(wanted)[:capacity]
         return pick(rows, places), np.int32(len(places))
-    places = jnp.nonzero(wanted, size=capacity)[0]
-    return pick(rows, places), jnp.minimum(wanted.sum(dtype=jnp.int32), capacity)
+    chosen = pick(rows, jnp.nonzero(wanted, size=capacity)[0])
+    return chosen, jnp.minimum(wanted.sum(dtype=jnp.int32), capacity)
 
 
 def at_capacity(rows: Tree, capacity: int) -> Tree:

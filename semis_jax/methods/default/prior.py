@@ -48,7 +48,7 @@ def sample(
         return normals(key, (size, model.dimension), tried // size)
 
     start = draw_start(draw, model, tally, size, needed, budget, mesh)
-    noisy, tally = is_noisy(model, start, mesh)
+    noisy, tally = is_noisy(probe, model, start, mesh)
     usable = xp.asarray(False)
     if model.differentiable:
         usable, tally = _gradient_is_usable(model, start, tally, mesh)

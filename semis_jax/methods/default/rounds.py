@@ -106,7 +106,8 @@ def jump(chains: Point, draws: Draws, uniforms: Array) -> tuple[Point, Array]:
     acceptance = xp.exp(xp.minimum(log_ratios[1:] - current, 0.0)).mean()
     for row in range(1, len(log_ratios)):
         accepted = xp.log(uniforms[row - 1]) < log_ratios[row] - current
-        landed, current = choose_rows(accepted, (row, log_ratios[row]), (landed, current))
+        landed = xp.where(accepted, row, landed)
+        current = xp.where(accepted, log_ratios[row], current)
     return Point(*pick(draws[:2], (landed, lanes)), chains.gradient), acceptance
 
 

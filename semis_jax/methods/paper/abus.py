@@ -5,7 +5,6 @@ holds that threshold, which stays as it is when ℓ and h grow together.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from semis_jax.maths.kernels.conditional import conditional_chains
 from semis_jax.maths.kernels.elliptical import Chains
 from semis_jax.methods.paper.ladder import Plan, Rules, State
 from semis_jax.methods.paper.method import LadderMethod
+from semis_jax.modelling.model import Model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,7 @@ def _plan(key: Array, state: State) -> Plan:
 
 
 def _move(
-    key: Array, model: Any, state: State, seeds: Array, mesh: Mesh | None
+    key: Array, model: Model, state: State, seeds: Array, mesh: Mesh | None
 ) -> tuple[Chains, Array]:
     return conditional_chains(
         key,

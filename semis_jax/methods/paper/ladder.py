@@ -20,9 +20,11 @@ from semis_jax.maths.estimators.walls import Wall
 from semis_jax.maths.estimators.weights import normalise, systematic_resample
 from semis_jax.maths.kernels.elliptical import Chains, slice_chains
 from semis_jax.maths.runtime.trees import choose
+from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.contract import DONE, Levels, Status, with_phase
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.methods.start import REPEATED_POINTS, draw_start, is_noisy, start_flags
+from semis_jax.modelling.model import Model
 
 START, CLIMB = 0, 1
 
@@ -101,7 +103,7 @@ class SliceMove:
     kernel: str
 
     def __call__(
-        self, key: Array, model: Any, state: State, seeds: Array, mesh: Mesh | None
+        self, key: Array, model: Model, state: State, seeds: Array, mesh: Mesh | None
     ) -> tuple[Chains, Array]:
         """Chains from the samples at the indices `seeds`, and the next `state.spread`."""
         chains = slice_chains(
@@ -126,7 +128,7 @@ class Begin:
 
     rules: Rules
 
-    def __call__(self, model: Any, state: State, mesh: Mesh | None) -> State:
+    def __call__(self, model: Model, state: State, mesh: Mesh | None) -> State:
         keys = _split(state)
         size, needed = state.log_likelihoods.size, state.seeds + 1
 
@@ -140,7 +142,8 @@ class Begin:
         start = draw_start(draw, model, state.status.tally, size, needed, state.max_calls, mesh)
         affordable = start.tally.calls + REPEATED_POINTS <= state.max_calls
         repeated = jnp.where(affordable, start.log_likelihoods, -jnp.inf)
-        noisy, tally = is_noisy(model, start._replace(log_likelihoods=repeated), mesh)
+        asked = start._replace(log_likelihoods=repeated)
+        noisy, tally = is_noisy(evaluate_batch, model, asked, mesh)
         flags = start_flags(start, needed, noisy)
         # Independent draws are dealt out in turn, so that each "chain" has its share of them.
         order = jnp.arange(size).reshape(-1, state.history.parents.shape[1]).T.ravel()
@@ -166,7 +169,7 @@ class Climb:
 
     rules: Rules
 
-    def __call__(self, model: Any, state: State, mesh: Mesh | None) -> State:
+    def __call__(self, model: Model, state: State, mesh: Mesh | None) -> State:
         keys, status, size = _split(state), state.status, state.log_likelihoods.size
         _, count, length = state.history.log_likelihoods.shape
         seeds = systematic_resample(

@@ -41,7 +41,12 @@ def test_the_bridge_is_unbiased_with_a_true_error_where_the_proposal_misses_a_ta
 @pytest.mark.parametrize("offered", [3, 5, 6])
 def test_an_empty_reservoir_turns_away_only_what_it_has_no_room_for(offered):
     values = jnp.arange(float(offered))
-    filled = offer(jax.random.exponential(jax.random.key(0), (offered,)), empty_reservoir(jnp.zeros(()), 5), values, 100 * values)
+    filled = offer(
+        jax.random.exponential(jax.random.key(0), (offered,)),
+        empty_reservoir(jnp.zeros(()), 5),
+        values,
+        100 * values,
+    )
     held = filled.log_weights > -jnp.inf
     assert sorted(filled.points[held]) == list(values[-5:])
     assert (filled.log_cutoff > -jnp.inf) == (offered > 5)
@@ -53,9 +58,11 @@ def test_the_reservoir_keeps_weighted_sums_unbiased():
     def total(key):
         reservoir = empty_reservoir(jnp.zeros(()), 50)
         batches = (jax.random.split(key, 3), values)
-        reservoir = jax.lax.scan(lambda r, b: (offer(jax.random.exponential(b[0], (200,)), r, b[1], b[1]), 0), reservoir, batches)[
-            0
-        ]
+        reservoir = jax.lax.scan(
+            lambda r, b: (offer(jax.random.exponential(b[0], (200,)), r, b[1], b[1]), 0),
+            reservoir,
+            batches,
+        )[0]
         return jnp.exp(reservoir.log_weights + log_inflation(reservoir)) @ reservoir.points
 
     totals = np.asarray(jax.jit(jax.vmap(total))(jax.random.split(jax.random.key(0), 2000)))

@@ -67,5 +67,3 @@ def test_scores_give_a_normal_targets_frame_from_few_samples():
         return np.linalg.cond(colour @ frame.whiten)
 
     assert condition(True) < 1.2 < 2 < condition(False)
-
-

@@ -3,9 +3,9 @@
 import hard_cases as hard
 import numpy as np
 import pytest
-import unseen_problems
 
 import semis_jax as sj
+from bench.accuracy import other_shapes
 from semis_jax.methods.flags import Flag
 
 slow = pytest.mark.slow
@@ -22,13 +22,13 @@ def final_flags(state):
 @pytest.mark.parametrize("name", ["unequal-modes", "needle", "heavy-tails", "curves"])
 @slow
 def test_forty_dimensions(name):
-    assert_right(unseen_problems.unseen(name))
+    assert_right(other_shapes.unseen(name))
 
 
 @pytest.mark.parametrize("name", ["edges", "labels"])
 @slow
 def test_other_shapes(name):
-    assert_right(unseen_problems.unseen(name))
+    assert_right(other_shapes.unseen(name))
 
 
 def assert_right(problem):
@@ -41,7 +41,7 @@ def assert_right(problem):
 
 @slow
 def test_a_peak_that_the_ladder_misses_gets_its_share_of_the_posterior():
-    result = run(unseen_problems.needle())
+    result = run(other_shapes.needle())
     assert result.log_evidence_sis < result.log_evidence - 0.5
     on_needle = np.abs(result.samples - 1.01).max(axis=1) < 0.2
     share = np.exp(result.log_weights) @ on_needle
@@ -51,7 +51,7 @@ def test_a_peak_that_the_ladder_misses_gets_its_share_of_the_posterior():
 @slow
 @pytest.mark.parametrize("name", ["heavy-tails", "curves"])
 def test_a_starved_run_keeps_its_budget_and_is_right_or_says_so(name):
-    problem = unseen_problems.unseen(name)
+    problem = other_shapes.unseen(name)
     for seed in range(3):
         result = run(problem, seed, max_calls=310_000)
         assert result.num_calls <= 310_000
@@ -62,7 +62,7 @@ def test_a_starved_run_keeps_its_budget_and_is_right_or_says_so(name):
 
 @slow
 def test_too_few_chains_for_the_modes_is_right_or_says_so():
-    problem = unseen_problems.labels()
+    problem = other_shapes.labels()
     for seed in range(10):
         result = run(problem, seed, max_calls=20_000)
         miss = abs(result.log_evidence - problem.log_evidence)
@@ -71,7 +71,7 @@ def test_too_few_chains_for_the_modes_is_right_or_says_so():
 
 @slow
 def test_an_unreachable_target_is_a_warning_but_still_reliable():
-    problem = unseen_problems.needle()
+    problem = other_shapes.needle()
     result = run(problem, target_error=1e-5, max_calls=400_000)
     assert result.reliable and "max_calls" in result.warnings[0]
     assert 380_000 < result.num_calls <= 400_000

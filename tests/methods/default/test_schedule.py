@@ -56,7 +56,10 @@ CASES = {
     "the goals end the run": (KEEPING | {"reached_goals": True}, DONE),
     "not in burn-in": ({"reached_goals": True, "acceptance": 0.9}, Stage.BRIDGE),
     "nor after one fair round": (KEEPING | {"reached_goals": True, "kept": 1}, Stage.BRIDGE),
-    "nor with a failed check": (KEEPING | {"reached_goals": True, "heavy_tail": True}, Stage.BRIDGE),
+    "nor with a failed check": (
+        KEEPING | {"reached_goals": True, "heavy_tail": True},
+        Stage.BRIDGE,
+    ),
     "a noisy likelihood gets one round": (KEEPING | {"flags": Flag.NOISY}, DONE),
 }
 

@@ -88,7 +88,9 @@ def test_the_prior_stage_finds_the_mass_that_is_possible_and_the_gradient():
     assert abs(found[:, : CHAINS // 2].sum() - found[:, CHAINS // 2 :].sum()) <= 1
     estimate = info.log_mass + math.log(found.mean())
     assert abs(estimate - stats.norm.logcdf(-2)) < 4 / math.sqrt(found.sum())
-    assert prior.sample(key(0), model, None, (LENGTH, CHAINS), 500, TALLY)[1].flags == Flag.FEW_SEEDS
+    assert (
+        prior.sample(key(0), model, None, (LENGTH, CHAINS), 500, TALLY)[1].flags == Flag.FEW_SEEDS
+    )
 
 
 def test_a_level_of_tempering_has_the_exact_normaliser_and_particles():
@@ -141,7 +143,9 @@ def test_the_fitted_proposal_is_close_to_the_posterior(from_ladder):
     assert not np.isin(pool.held_out.positions, training).any()
     fitted = proposal.fit(rough_proposal(1), pool, np.True_)
     # The mean is the Kullback-Leibler divergence, since Z is 1.
-    assert fitted.mixture.size == 2 and 0 < fitted.log_ratios(*exact(20_000, seed=2)[:2]).mean() < 0.02
+    assert (
+        fitted.mixture.size == 2 and 0 < fitted.log_ratios(*exact(20_000, seed=2)[:2]).mean() < 0.02
+    )
 
 
 def test_the_search_finds_a_missed_peak_its_shape_and_its_share():
@@ -210,5 +214,7 @@ def test_the_verdict_passes_exact_chains_and_names_each_fault():
     assert failed_checks(fitted, chains, with_heavy_draw) == {"stray"}
     assert failed_checks(fitted, exact(CHAINS, shares=[1, 0])) == {"drifts"}
     assert "remembers" in failed_checks(rough_proposal(1), chains)
-    elsewhere = fitted._replace(mixture=single(frame_of(np.full(2, 3.0), 1e-4 * np.eye(2)), CAPACITY))
+    elsewhere = fitted._replace(
+        mixture=single(frame_of(np.full(2, 3.0), 1e-4 * np.eye(2)), CAPACITY)
+    )
     assert "heavy_tail" in failed_checks(elsewhere, chains)

@@ -83,7 +83,7 @@ def test_abus_ends_on_the_largest_likelihood_with_equal_weights():
 
 @functools.cache
 def repeated(name, case):
-    return [hard.run(name, hard.case_model(case), seed) for seed in range(100, 220)]
+    return sj.run_many(range(100, 220), hard.case_model(case), hard.METHODS[name], batch_size=1)
 
 
 @pytest.mark.parametrize("case", ["peak", "steps", "-1e30 on 99%"])

@@ -1,0 +1,1 @@
+"""The default method and the priors against known answers."""

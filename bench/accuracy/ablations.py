@@ -1,0 +1,127 @@
+"""What each refinement of the default method is worth: the same runs with it taken out.
+
+python -m bench.accuracy.ablations   # stop it and run it again to go on
+
+It writes the table in docs/default-method.md. Delete its output after a change to the method.
+"""
+
+import argparse
+import contextlib
+import math
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+
+import semis_jax as sj
+from bench.accuracy.other_shapes import unseen
+from bench.pages import fill_page, table
+from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from semis_jax.applications.problems import problem
+from semis_jax.maths.proposals import families, fitting
+from semis_jax.methods.default import peaks, rounds, schedule, search, verdict
+from semis_jax.methods.default.moves import hamiltonian
+
+BENCHMARKS = ("eggbox", "shells-30", "loggamma-20", "gauss-50", "funnel-10", "banana-10")
+OTHERS = ("labels", "edges", "needle", "unequal-modes", "heavy-tails")
+FIRST_SEED = 5000
+# Over twice what any of these problems takes, so that a lost refinement shows and still ends.
+METHOD = sj.SeMIS(max_calls=2_000_000)
+WHOLE = "nothing"
+
+
+def _without_family(name: str) -> tuple:
+    return families, "FAMILIES", tuple(f for f in families.FAMILIES if f.__name__ != name)
+
+
+def _without_flanks(*arguments, shape=peaks._shape):
+    frame, _, tally = shape(*arguments)
+    return frame, -math.inf, tally
+
+
+# What is taken out, and the name in the code that is replaced to do so.
+ABLATIONS = {
+    WHOLE: None,
+    "score matching": (families, "match_scores", lambda frame, samples: frame),
+    "the marginal family": _without_family("Marginal"),
+    "the autoregressive family": _without_family("Autoregressive"),
+    "undoing idle splits": (fitting, "undo_idle_splits", lambda old, trial, *_: trial),
+    "the even share of weight": (fitting, "DEFENSIVE", 0.0),
+    "frames by component": (rounds, "MOST_FRAMED_DIMENSIONS", 0),
+    "the search": (schedule, "SEARCHED_FITS", 0),
+    "climbs from every level": (search, "note_level", lambda old, *_: old),
+    "climbs from the far side": (search, "PRIOR_EVERY", 1),
+    "the look at a peak's flanks": (peaks, "_shape", _without_flanks),
+    "the rescue": (schedule, "MOST_RESCUES", 0),
+    "the check for growth since a fit": (verdict, "RECENT_ROUNDS", 0),
+    "very short and long steps": (hamiltonian, "REACH", 0.0),
+}
+
+
+@contextlib.contextmanager
+def taken_out(name: str):
+    """A change inside a compiled program takes effect only once JAX has forgotten that program."""
+    change = ABLATIONS[name]
+    with mock.patch.object(*change) if change else contextlib.nullcontext():
+        if is_compiled := change and change[0] is hamiltonian:
+            jax.clear_caches()
+        yield
+    if is_compiled:
+        jax.clear_caches()
+
+
+def measure(name: str, runs: int, path: Path) -> None:
+    target = problem(name) if name in BENCHMARKS else unseen(name)
+    for ablation in ABLATIONS:
+        done = sum(run["without"] == ablation for run in stored_runs(path))
+        with taken_out(ablation if done < runs else WHOLE):
+            for seed in range(FIRST_SEED + done, FIRST_SEED + runs):
+                result = sj.run(seed, target.model, METHOD, progress=False)
+                figures = {
+                    "without": ablation,
+                    "miss": result.log_evidence - target.log_evidence,
+                    "error": result.log_evidence_error,
+                    "calls": result.num_calls,
+                    "reliable": result.reliable,
+                }
+                store_run(path, figures)
+
+
+def row(ablation: str, studies: dict[str, list[dict]]) -> list[object]:
+    def of(without: str, field: str) -> np.ndarray:
+        return np.array(
+            [[r[field] for r in runs if r["without"] == without] for runs in studies.values()]
+        )
+
+    calls = of(ablation, "calls").mean(axis=1) / of(WHOLE, "calls").mean(axis=1)
+    errors = of(ablation, "error").mean(axis=1) / of(WHOLE, "error").mean(axis=1)
+    reliable = of(ablation, "reliable")
+    wrong = reliable & (np.abs(of(ablation, "miss")) > 5 * of(ablation, "error"))
+    worst = [f"{each.max():.2f} ({list(studies)[each.argmax()]})" for each in (calls, errors)]
+    cells = worst if ablation != WHOLE else ["1", "1"]
+    return [ablation, *cells, np.sum(~reliable), wrong.sum()]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--problems", nargs="+", default=BENCHMARKS + OTHERS)
+    parser.add_argument("--output", type=Path, default=OUTPUT / "ablations")
+    options = parser.parse_args(arguments)
+    jax.config.update("jax_enable_x64", True)
+    paths = {name: options.output / f"{name}.jsonl" for name in options.problems}
+    for name, path in paths.items():
+        measure(name, options.runs, path)
+    studies = {name: stored_runs(path) for name, path in paths.items()}
+    header = ["taken out", "calls, at worst", "error, at worst", "unreliable", "wrong and reliable"]
+    # Only a study in the usual folder may rewrite the manual.
+    pages = ROOT / "docs" if options.output == parser.get_default("output") else options.output
+    rows = [row(ablation, studies) for ablation in ABLATIONS]
+    fill_page(pages / "default-method.md", {"ablations": table(header, rows)})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,174 @@
+"""Write docs/accuracy.md from the stored runs of the accuracy benchmark."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bench import pages
+from bench.accuracy.cases import NAUTILUS, PAPER, TARGETS, cases
+from bench.store import stored_runs
+
+PAGE = """\
+# Accuracy of the default method
+
+`python -m bench.accuracy` makes these runs and writes this page. It can be stopped and continued,
+and `--data` names the folder of public data sets. The runs were made on a CPU with the seeds from
+1000 up, none of which the method was tuned on. A value with its gradient is one call.
+
+The miss is the estimate of ln Z less the reference. Where a reference has an error of its own,
+that is added in quadrature to the stated error; the RMSE is not reduced by it.
+
+## `SeMIS()` as it comes, in float64
+
+{float64}
+
+{float64_pooled}
+
+## The posterior
+
+{posterior}
+
+## In float32
+
+The target for the RMSE is doubled.
+
+{float32}
+
+{float32_pooled}
+
+## Starved on purpose
+
+`max_calls` is a tenth of the target above. A run passes if it is within 4 stated errors or is
+marked unreliable. A problem with no row has no stored runs.
+
+{starved}
+
+## Small budgets
+
+Held by `max_calls` to the call counts of Li, He and Liao, with a tenth of their spread as the goal:
+
+{paper_calls}
+
+With `target_error=0.01`, beside the calls that nautilus took for that stated error in
+[one run](speed.md#the-runs):
+
+{costly}
+"""
+
+
+class Runs(NamedTuple):
+    miss: np.ndarray
+    error: np.ndarray
+    reference_error: np.ndarray
+    calls: np.ndarray
+    reliable: np.ndarray
+
+    @property
+    def scores(self) -> np.ndarray:
+        return np.abs(self.miss) / np.hypot(self.error, self.reference_error)
+
+    @property
+    def rmse(self) -> str:
+        return f"{np.sqrt(np.mean(self.miss**2)):.4f}"
+
+    @property
+    def mean_calls(self) -> str:
+        return thousands(self.calls.mean())
+
+
+def gather(records: list[dict]) -> Runs:
+    return Runs(*(np.array([record[field] for record in records]) for field in Runs._fields))
+
+
+def thousands(calls: float) -> str:
+    return f"{calls / 1000:,.0f}k"
+
+
+def table(header: str, rows: list[list]) -> str:
+    return pages.table(header.split(", "), rows)
+
+
+def accuracy_table(study: dict[str, list[dict]], factor: int) -> str:
+    rows = []
+    for name, records in study.items():
+        runs, target = gather(records), TARGETS[name]
+        reference = f"{runs.reference_error[0]:.2g}" if runs.reference_error[0] else "exact"
+        rmse = f"{runs.rmse} ({factor * target.rmse:g})"
+        calls = f"{runs.mean_calls} ({thousands(target.calls)})"
+        errors = [f"{runs.miss.mean():+.4f}", f"{runs.error.mean():.4f}", reference]
+        rows.append([name, len(records), rmse, *errors, calls, np.sum(~runs.reliable)])
+    columns = "mean miss, stated error, reference's error, mean calls (target), unreliable"
+    return table(f"problem, runs, RMSE (target), {columns}", rows)
+
+
+def pooled(study: dict[str, list[dict]]) -> str:
+    runs = gather([record for records in study.values() for record in records])
+    if not runs.reliable.any():
+        return ""
+    return (
+        f"Over these {len(runs.miss)} runs, ±1.96 stated errors cover the reference "
+        f"{np.mean(runs.scores <= 1.96):.1%} of the time and {np.mean(~runs.reliable):.1%} are "
+        f"marked unreliable.\nThe worst of the others is {runs.scores[runs.reliable].max():.1f} "
+        "stated errors off."
+    )
+
+
+def posterior(studies: dict[str, dict[str, list[dict]]]) -> str:
+    lines = []
+    if records := studies["float64"].get("loggamma-20"):
+        distances = np.mean([record["ks"] for record in records], axis=0)
+        lines.append(
+            f"- On loggamma-20 the K-S statistic, averaged over {len(records)} runs, is "
+            f"{distances[0]:.4f} and {distances[1]:.4f} in the two bimodal\n  dimensions, and at "
+            f"most {distances.max():.4f} in any (target 0.02)."
+        )
+    if records := studies["posterior"].get("lynx-hare"):
+        worst = max(record["worst_mean"] for record in records)
+        lines.append(
+            f"- On lynx-hare, over {len(records)} runs, the worst posterior mean is {worst:.3f} "
+            f"reference deviations off (target 0.1),\n  at {gather(records).mean_calls} calls a "
+            f"run; {np.sum(~gather(records).reliable)} are marked unreliable."
+        )
+    return "\n".join(lines)
+
+
+def starved_table(studies: dict[str, dict[str, list[dict]]]) -> str:
+    papers = {f"{name}, `SeMIS.paper()`": runs for name, runs in studies["paper"].items()}
+    rows = []
+    for name, records in (studies["starved"] | papers).items():
+        runs = gather(records)
+        passed = np.sum((runs.scores <= 4) | ~runs.reliable)
+        rows.append(
+            [name, len(records), runs.rmse, runs.mean_calls, np.sum(~runs.reliable), passed]
+        )
+    return table("problem, runs, RMSE, mean calls, unreliable, passed", rows)
+
+
+def budget_table(study: dict[str, list[dict]], goal: str, goals: dict[str, str]) -> str:
+    gathered = {name: gather(records) for name, records in study.items()}
+    rows = [
+        [name, len(runs.miss), runs.rmse, runs.mean_calls, np.sum(~runs.reliable), goals[name]]
+        for name, runs in gathered.items()
+    ]
+    return table(f"problem, runs, RMSE, mean calls, unreliable, {goal}", rows)
+
+
+def write_page(page: Path, output: Path) -> None:
+    studies: dict[str, dict[str, list[dict]]] = {case.study: {} for case in cases()}
+    for case in cases():
+        if records := stored_runs(case.path(output)):
+            studies[case.study][case.name] = records
+    spreads = {name: f"{row[1] / 10:.3f}" for name, row in PAPER.items()}
+    peers = {name: thousands(calls) for name, calls in NAUTILUS.items()}
+    text = PAGE.format(
+        float64=accuracy_table(studies["float64"], 1),
+        float64_pooled=pooled(studies["float64"]),
+        posterior=posterior(studies),
+        float32=accuracy_table(studies["float32"], 2),
+        float32_pooled=pooled(studies["float32"]),
+        starved=starved_table(studies),
+        paper_calls=budget_table(studies["paper-calls"], "goal for the RMSE", spreads),
+        costly=budget_table(studies["costly"], "nautilus's calls", peers),
+    )
+    page.write_text(text)

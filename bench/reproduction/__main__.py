@@ -1,0 +1,3 @@
+from bench.reproduction.study import main
+
+main()

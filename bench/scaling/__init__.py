@@ -1,0 +1,1 @@
+"""Time and memory against dimension, samples and runs."""

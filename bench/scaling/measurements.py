@@ -1,0 +1,113 @@
+"""The measurements of how the cost scales. Each is meant for a fresh process."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import semis_jax as sj
+from bench import machine
+from bench.public_data import public_problem
+from bench.reproduction.paper import method_for
+from semis_jax.applications.problems import problem
+from semis_jax.driver.running.runners import Single, drive
+from semis_jax.methods.default.rounds import DRAWS
+from semis_jax.modelling.staging import stage
+
+FIRST_SEED = 3000
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    value = jax.block_until_ready(function(*arguments, **options))
+    return value, time.perf_counter() - start
+
+
+def run(seed: int, model: sj.Model, method: Any = sj.SeMIS()) -> tuple[sj.Result, float]:
+    return timed(sj.run, FIRST_SEED + seed, model, method, progress=False)
+
+
+def throughput(name: str, data: Path) -> dict:
+    """Ten warm runs, each beside the time that its calls would take in a bare `jit(vmap)`."""
+    model = public_problem(name, data).model
+    functions = (sj.Model.log_likelihood_at, jax.value_and_grad(sj.Model.log_likelihood_at, 1))
+    bare = [jax.jit(jax.vmap(function, (None, 0))) for function in functions]
+    points = jax.numpy.asarray(run(-1, model)[0].positions[:512])
+    placed = jax.device_put(model)
+
+    def seconds_a_call(function: Callable[..., Any]) -> float:
+        timed(function, placed, points)
+        return sum(timed(function, placed, points)[1] for _ in range(100)) / (100 * len(points))
+
+    totals = np.zeros(4)
+    for seed in range(10):
+        result, seconds = run(seed, model)
+        plain = _calls_without_gradient(model, result)
+        ideal = np.dot([plain, result.num_calls - plain], [seconds_a_call(each) for each in bare])
+        totals += [seconds, ideal, result.num_calls, result.num_padding_calls]
+    return dict(zip(("seconds", "bare_seconds", "calls", "padding"), totals / 10, strict=True))
+
+
+def _calls_without_gradient(model: sj.Model, result: sj.Result) -> int:
+    """The draws from the prior and from the proposal, counted in a repeat of the run."""
+    runner = Single(stage(model), sj.SeMIS(), None, result.keys[0])
+    state = drive(runner, runner.start(), lambda *_: None)
+    return state.particles.log_likelihood.size * (1 + DRAWS * int(state.history.rounds))
+
+
+def samples(kind: str, size: int) -> dict:
+    method = sj.SeMIS(min_ess=size) if kind == "min_ess" else sj.SeMIS.paper(size)
+    model = problem("loggamma-10").model
+    results, seconds = zip(*[run(seed, model, method) for seed in range(4)][1:], strict=True)
+    return {"seconds": np.mean(seconds), "calls": np.mean([each.num_calls for each in results])}
+
+
+def dimension(size: int) -> dict:
+    jax.config.update("jax_enable_x64", False)
+    _, model, exact = problem(f"gauss-{size}")
+    mean, whitening, log_peak = model.args
+    # A likelihood that is nearly flat compiles the same programs, and is soon done.
+    run(-1, model.with_args((mean, whitening / 1000, log_peak)))
+    return _described(*run(0, model), exact)
+
+
+def pines(data: Path) -> dict:
+    target = public_problem("pines-900", data)
+    return _described(*run(0, target.model), target.log_evidence)
+
+
+def _described(result: sj.Result, seconds: float, exact: float) -> dict:
+    return {
+        "seconds": seconds,
+        "calls": result.num_calls,
+        "miss": result.log_evidence - exact,
+        "error": result.log_evidence_error,
+        "reliable": result.reliable,
+    }
+
+
+def in_a_row() -> dict:
+    model, held = problem("gauss-5").model, []
+    for seed in range(200):
+        run(seed, model)
+        held.append(machine.resident_bytes())
+    return {"early_bytes": np.median(held[10:20]), "late_bytes": np.median(held[-10:])}
+
+
+def study(name: str, with_loop: bool) -> dict:
+    """A thousand runs at the paper's size in one `run_many`, and if asked, in a loop of `run`."""
+    model, method = problem(name).model, method_for(name, "SeMIS")
+    keys = jax.random.split(jax.random.key(FIRST_SEED), 1000)
+
+    def loop(keys: jax.Array) -> list[sj.Result]:
+        return [sj.run(key, model, method, progress=False) for key in keys]
+
+    record = {}
+    if with_loop:
+        loop(keys[:1])
+        record["loop_seconds"] = timed(loop, keys)[1]
+        sj.run_many(keys, model, method, progress=False)
+    return {**record, "seconds": timed(sj.run_many, keys, model, method, progress=False)[1]}

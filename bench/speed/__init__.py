@@ -1,0 +1,1 @@
+"""The time to a given error, beside other samplers."""

@@ -1,0 +1,3 @@
+from bench.speed.study import main
+
+main()

@@ -1,0 +1,1 @@
+"""Identification and updating on simulated and measured structures."""

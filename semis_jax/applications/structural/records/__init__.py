@@ -1,0 +1,1 @@
+"""Read a vibration record from a file."""

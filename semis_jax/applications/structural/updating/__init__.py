@@ -1,0 +1,1 @@
+"""From modes to a structure's stiffnesses, and their losses."""

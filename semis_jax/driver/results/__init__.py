@@ -1,0 +1,1 @@
+"""A run's result, and what can be made of it."""

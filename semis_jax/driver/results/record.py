@@ -1,0 +1,48 @@
+"""What a result holds. The modules that summarise, export or store one need no more than this."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+# A result's numbers, under the names that files, studies and `--json` give them.
+SCALARS: dict[str, type] = {
+    "log_evidence": float,
+    "log_evidence_error": float,
+    "log_evidence_sis": float,
+    "ess": float,
+    "weight_ess": float,
+    "num_calls": int,
+    "num_padding_calls": int,
+    "num_nans": int,
+    "num_rejections": int,
+    "reliable": bool,
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Record:
+    """The fields of `Result`, which describes them."""
+
+    log_evidence: float
+    log_evidence_error: float
+    log_evidence_sis: float
+    ess: float
+    weight_ess: float
+    num_calls: int
+    num_padding_calls: int
+    num_nans: int
+    num_rejections: int
+    reliable: bool
+    warnings: tuple[str, ...]
+    samples: Any
+    log_weights: np.ndarray
+    log_likelihoods: np.ndarray
+    positions: np.ndarray
+    periods: dict[str, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
+    levels: np.recarray
+    method: str
+    settings: dict[str, Any]
+    keys: np.ndarray
+    # Process 0 holds the same result, and is the one that writes it.
+    _replica: bool = False

@@ -1,0 +1,81 @@
+"""What a run returns."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+from semis_jax.driver.results import summary
+from semis_jax.driver.results.arviz_export import to_arviz
+from semis_jax.driver.results.posterior import draw_posterior
+from semis_jax.driver.results.record import Record
+from semis_jax.driver.storage import archive, result_file
+from semis_jax.modelling.model import Model
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Record):
+    """The evidence and the weighted posterior samples of a run. All arrays are NumPy's.
+
+    Attributes:
+        log_evidence: The estimate of ln Z.
+        log_evidence_error: Its standard error, from this run alone.
+        log_evidence_sis: The sequential estimate, a cross-check; NaN if the method has none.
+        ess: The effective size of the posterior sample, allowing for correlation.
+        weight_ess: The effective size that the weights alone give (the paper's Eq. 9).
+        num_calls: Likelihood evaluations that the algorithm used.
+        num_padding_calls: Further evaluations that only filled a batch of chains.
+        num_nans: NaN values taken as zero likelihood: overflows, or all at the model's request.
+        num_rejections: Invalid values on a trajectory or beyond the prior's accurate range.
+        reliable: False exactly when a warning says not to trust the result.
+        warnings: Sentences that name a problem and its remedy.
+        samples: Weighted points, with the prior's structure and a leading axis.
+        log_weights: Their normalised log weights.
+        log_likelihoods: Their log likelihoods.
+        positions: The same points in standard-normal space.
+        periods: The bounds (low, high) of each periodic parameter, by name.
+        levels: A record array with a row a level.
+        method: The name of the method's class.
+        settings: The method's settings.
+        keys: The data of the run's key, in one row; a merged result has a row a run.
+    """
+
+    def posterior(self, key: Any, n: int, *, model: Model | None = None, steps: int = 10) -> Any:
+        """`n` draws of equal weight in random order, shaped like `samples`.
+
+        They are resampled from the stored points, so some repeat. Given the run's `model`, each
+        then takes `steps` MCMC steps, which makes them distinct and costs likelihood calls.
+        """
+        return draw_posterior(self, key, n, model, steps)
+
+    def summary(self) -> str:
+        """The evidence, the verdict and a table of the parameters, as text."""
+        return summary.as_text(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an `.npz` file at exactly this path, for `load`. It is replaced atomically."""
+        if not self._replica:
+            archive.write(Path(path), "result", *result_file.encode(self))
+
+    def to_arviz(self) -> Any:
+        """Equal-weight draws and the evidence, for ArviZ."""
+        return to_arviz(self)
+
+    def __repr__(self) -> str:
+        verdict = "reliable" if self.reliable else "NOT reliable"
+        return f"<Result ln Z = {summary.evidence(self)}, {self.num_calls:,} calls, {verdict}>"
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that `Result.save` wrote. It needs no model, and runs no code from the file.
+
+    Raises:
+        ValueError: the file is damaged, isn't a result, or has a newer format version.
+    """
+    with open(path, "rb") as file:
+        header, arrays = archive.read(file, Path(path), "result")
+    with archive.decoding(Path(path), "result"):
+        return Result(**result_file.decode(header, arrays))

@@ -1,0 +1,87 @@
+"""`run` and `run_many`."""
+
+import os
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from semis_jax.driver import memory
+from semis_jax.driver.devices import flat_mesh
+from semis_jax.driver.keys import key_words, many_key_words
+from semis_jax.driver.results.result import Result
+from semis_jax.driver.results.study import Study
+from semis_jax.driver.running.execution import execute
+from semis_jax.driver.running.job import check_runnable, make_job, stacked_args
+from semis_jax.methods.contract import Method
+from semis_jax.methods.default.semis import SeMIS
+from semis_jax.methods.settings import whole_number
+from semis_jax.modelling.model import Model
+
+
+def run(
+    key: Any,
+    model: Model,
+    method: Method = SeMIS(),
+    *,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Estimate a model's evidence and sample its posterior.
+
+    Args:
+        key: a JAX key of either style, or an integer seed.
+        model: the likelihood, prior and data.
+        method: the method and its settings.
+        progress: whether to show progress on standard error. By default, only in a terminal
+            or a notebook.
+        checkpoint: a file that keeps the run. The same call resumes from it, and one with
+            a smaller `target_error` or a larger `max_calls` takes it further.
+        mesh: devices that share out the chains.
+
+    Raises:
+        ValueError: the likelihood returned NaN or +inf, or only -inf; the run can't fit in
+            memory; or the checkpoint is damaged or belongs to another call.
+    """
+    check_runnable(key, model, method, None, mesh)
+    job = make_job(model, method, flat_mesh(mesh), np.asarray(key_words(key))[None], None, False)
+    memory.require_room_for_run(method, model.dimension)
+    return execute(job, 1, progress, checkpoint)[0]
+
+
+def run_many(
+    keys: Any,
+    model: Model,
+    method: Method = SeMIS(),
+    *,
+    args: Any = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+) -> Study:
+    """Make a run for each key, in vectorised batches. A run that fails leaves the others whole.
+
+    Args:
+        keys: an array of keys, as from `jax.random.split`, or a sequence of keys or seeds.
+        model: the likelihood and prior, and the data unless `args` is given.
+        method: the method and its settings.
+        args: the likelihood's arguments, each with a leading axis of data sets, one a key.
+        mesh: devices that share out the runs.
+        progress: as for `run`.
+        checkpoint: a file that keeps the study. The same call resumes from it.
+        batch_size: how many runs to make at once. By default it suits the device; lower it
+            if the likelihood needs much memory. A NumPy likelihood's runs are made one by one.
+    """
+    check_runnable(keys, model, method, args, mesh)
+    words, mesh = many_key_words(keys), flat_mesh(mesh)
+    job = make_job(model, method, mesh, words, stacked_args(args, model, len(words)), True)
+    devices = 1 if mesh is None else mesh.size
+    if batch_size is None:
+        width = memory.batch_width(method, model.dimension, len(words), devices)
+    else:
+        width = min(whole_number("batch_size", batch_size, 1), len(words))
+    lanes = 1 if model.on_host or job.has_constant_args else -(-width // devices)
+    memory.require_room_for_study(method, model.dimension, len(words), lanes)
+    return Study(execute(job, lanes * devices, progress, checkpoint))

@@ -1,0 +1,146 @@
+"""A whole run as one traceable function, with the evidence's gradient."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semis_jax.driver import memory, programs
+from semis_jax.driver.auditing import slips
+from semis_jax.driver.devices import fetch
+from semis_jax.driver.keys import key_words
+from semis_jax.driver.running.assembly import failed
+from semis_jax.driver.running.job import check_model_and_method
+from semis_jax.driver.running.runners import Single, drive
+from semis_jax.methods import overflow
+from semis_jax.methods.contract import DONE, Method, Outcome, Step
+from semis_jax.methods.default.semis import SeMIS
+from semis_jax.methods.flags import HARMLESS, Flag
+from semis_jax.modelling.base import is_concrete
+from semis_jax.modelling.model import Model
+from semis_jax.modelling.staging import stage
+
+# These cast doubt on an estimate. The other harmful flags mean that there is none.
+_DOUBTS = Flag.STUCK | Flag.HEAVY_TAIL | Flag.DISAGREEMENT | Flag.MISSED_PEAK
+
+# Points of lower log weight add nothing to a gradient, unless theirs overflows.
+_NEGLIGIBLE = -40.0
+
+
+# A program with compiler options can't be called under `jit`, so none here has any.
+_start = jax.jit(programs.start.function, static_argnums=(0, 1))
+
+
+def log_evidence(
+    key: Any, model: Model, method: Method = SeMIS(), *, strict: bool = False
+) -> Array:
+    """ln Z as a scalar that works under `jit`, `vmap` and `grad`.
+
+    The gradient, with respect to the model's `args` and the parameters of its priors, is the
+    posterior mean of the log likelihood's gradient at fixed standard normals (Fisher's identity).
+
+    The value and its gradient are NaN if the run fails: the likelihood was invalid or noisy,
+    the posterior wasn't reached, or precision ran out. `run` with the same key gives the cause.
+    Only `run` and `run_many` check float32's rounding against float64.
+
+    Args:
+        key: a JAX key of either style, or an integer seed.
+        model: the likelihood, prior and data, which may be built from traced values.
+        method: the method and its settings.
+        strict: give NaN for every run that `run` would mark unreliable, also where only
+            a diagnostic doubts the estimate.
+    """
+    check_model_and_method(model, method)
+    memory.require_room_for_run(method, model.dimension)
+    source, model = model, stage(model)
+    # The sum is a tracer under jit, even where the model and the key aren't.
+    is_known, words = is_concrete(model, jnp.zeros(()) + 0), key_words(key)
+    if is_known:
+        slips.refuse_slip(source, model)
+    model.clear_pending()
+    fixed = jax.lax.stop_gradient(model)
+    if is_concrete(fixed, words, jnp.zeros(()) + 0):
+        outcome = _run_now(method, fixed, np.asarray(words))
+    else:
+        outcome = _run_traced(
+            method.steps, method.finish, fixed, _start(method, model.dimension, words)
+        )
+    tolerated = HARMLESS if strict else HARMLESS | _DOUBTS
+    value = _estimate(model, outcome, int(tolerated), not is_known)
+    if model.on_host and is_concrete(value):
+        jax.block_until_ready(value)
+        model.raise_pending()
+    return value
+
+
+def _run_now(method: Method, model: Model, words: np.ndarray) -> Outcome:
+    """As `run` makes it, and so with no more to compile."""
+    runner = Single(model, method, None, words)
+    outcome = fetch(runner.conclusion(drive(runner, runner.start(), lambda *_: None)), None)
+    return outcome._replace(status=overflow.judged(model, outcome.status, outcome))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_traced(
+    steps: tuple[Step, ...], finish: Callable[[Any], Outcome], model: Model, state: Any
+) -> Outcome:
+    outcome = programs.conclude.function(finish, _run_to_end(steps, model, state))
+    return outcome._replace(status=overflow.judged(model, outcome.status, outcome))
+
+
+@partial(jax.jit, static_argnums=3)
+def _estimate(model: Model, outcome: Outcome, tolerated: Array, check_indices: bool) -> Array:
+    status = outcome.status
+    is_sound = ~failed(status) & (status.flags & ~tolerated == 0)
+    if check_indices:
+        is_sound &= ~slips.surely_slips(model)
+    spoiler = jnp.where(is_sound & jnp.isfinite(status.log_evidence), 0.0, jnp.nan)
+    # Through `inputs` a failure reaches every gradient, also one that the samples leave at zero.
+    inputs = sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(model) if _is_inexact(leaf))
+    surrogate = _reweighted(model, outcome) * (1 + spoiler) + inputs * spoiler
+    return status.log_evidence + spoiler + _tangent_of(surrogate)
+
+
+def _is_inexact(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _run_to_end(steps: tuple[Step, ...], model: Model, state: Any) -> Any:
+    # A loop for each step, since under vmap a switch would run every step on every turn.
+    def sweep(state: Any) -> Any:
+        for step in dict.fromkeys(steps):
+            phases = jnp.array([phase for phase, other in enumerate(steps) if other == step])
+            state = jax.lax.while_loop(
+                lambda state, phases=phases: jnp.any(state.status.phase == phases),  # type: ignore[misc]
+                partial(programs.take_step, step, None, model),
+                state,
+            )
+        return state
+
+    return jax.lax.while_loop(lambda state: state.status.phase != DONE, sweep, state)
+
+
+def _reweighted(model: Model, outcome: Outcome) -> Array:
+    """ln Z by importance sampling from the fixed posterior, less its value here.
+
+    As a function of the model it has the derivatives of ln Z, of every order.
+    """
+    matters = outcome.log_weights > _NEGLIGIBLE
+    heaviest = outcome.positions[jnp.argmax(outcome.log_weights)]
+    positions = jnp.where(matters[:, None], outcome.positions, heaviest)
+    values = programs.map_in_chunks(jax.checkpoint(model.log_likelihood_at), positions)
+    change = values - jax.lax.stop_gradient(values)
+    return jax.nn.logsumexp(jnp.where(matters, outcome.log_weights, -jnp.inf) + change)
+
+
+@jax.custom_jvp
+def _tangent_of(value: Array) -> Array:
+    """Zero with the derivatives of `value`, which is computed only if one is asked for."""
+    return jnp.zeros_like(value)
+
+
+_tangent_of.defjvp(lambda values, tangents: (_tangent_of(values[0]), tangents[0]))

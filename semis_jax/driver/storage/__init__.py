@@ -1,0 +1,1 @@
+"""Results, checkpoints and compiled programs on disk."""

@@ -1,0 +1,71 @@
+"""Results in files. `docs/files.md` gives the format, which must stay readable for good."""
+
+from typing import Any
+from urllib.parse import quote
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from semis_jax.driver.results.record import SCALARS, Record
+from semis_jax.driver.storage import structure
+from semis_jax.driver.storage.archive import Arrays
+from semis_jax.modelling.names import flatten_named
+
+# The number of axes of each array that isn't a scalar or a sample.
+_ARRAYS = {"log_weights": 1, "log_likelihoods": 1, "positions": 2, "levels": 1, "keys": 2}
+
+
+def encode(result: Record, prefix: str = "") -> tuple[dict[str, Any], Arrays]:
+    samples = flatten_named(result.samples)
+    header = {
+        "method": result.method,
+        "settings": result.settings,
+        "warnings": list(result.warnings),
+        "names": list(samples),
+        "periodic": list(result.periods),
+        "structure": structure.encode(result.samples),
+    }
+    arrays = {name: np.asarray(getattr(result, name)) for name in (*SCALARS, *_ARRAYS)}
+    for name, leaf in samples.items():
+        # The format has no type for bfloat16 and its kin.
+        leaf = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf
+        arrays[_member("samples", name)] = leaf
+    for name, bounds in result.periods.items():
+        arrays[_member("periods", name)] = np.stack(bounds)
+    return header, {prefix + name: array for name, array in arrays.items()}
+
+
+def decode(
+    header: dict[str, Any], arrays: Arrays, prefix: str = "", like: PyTreeDef | None = None
+) -> dict[str, Any]:
+    """A result's fields. With `like`, the samples take that structure, and so its classes."""
+    fields: dict[str, Any] = {name: arrays[prefix + name] for name in _ARRAYS}
+    leaves = [arrays[prefix + _member("samples", name)] for name in header["names"]]
+    per_point = [*leaves, fields["log_weights"], fields["log_likelihoods"], fields["positions"]]
+    if (
+        any(fields[name].ndim != axes for name, axes in _ARRAYS.items())
+        or len({len(array) for array in per_point}) != 1
+        or any(array.dtype.kind not in "biufc" for array in per_point)
+        or not fields["levels"].dtype.names
+    ):
+        raise ValueError("its arrays don't fit together")
+    fields["levels"] = fields["levels"].view(np.recarray)
+    fields |= {name: kind(arrays[prefix + name].item()) for name, kind in SCALARS.items()}
+    bounds = {name: arrays[prefix + _member("periods", name)] for name in header["periodic"]}
+    fields["periods"] = {name: (low, high) for name, (low, high) in bounds.items()}
+    if like is None:
+        samples = structure.decode(header["structure"], leaves)
+    else:
+        samples = jax.tree.unflatten(like, leaves)
+    return dict(
+        **fields,
+        samples=samples,
+        warnings=tuple(map(str, header["warnings"])),
+        method=str(header["method"]),
+        settings=dict(header["settings"]),
+    )
+
+
+def _member(group: str, name: str) -> str:
+    return f"{group}/" + quote(name, safe="", errors="surrogatepass")

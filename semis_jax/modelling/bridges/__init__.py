@@ -1,0 +1,1 @@
+"""Models and priors that are written in other libraries: NumPy and NumPyro."""

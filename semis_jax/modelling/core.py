@@ -1,0 +1,132 @@
+"""What every model can do, however it was written: a position in, a log likelihood out."""
+
+import abc
+import copy
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from semis_jax.modelling.arguments import Arguments
+from semis_jax.modelling.base import Fixed, Node, with_correction, working
+from semis_jax.modelling.names import describe, flatten_named
+from semis_jax.modelling.priors.independent import Periodic
+
+
+class ModelCore(Node, abc.ABC):
+    """The base of `Model` and of the bridges' models, which are registered as its kinds."""
+
+    _children: ClassVar[tuple[str, ...]] = ("_prior", "_arguments", "_report")
+    _static: ClassVar[tuple[str, ...]] = (
+        "_log_likelihood",
+        "_derived",
+        "nan_is_zero",
+        "differentiable",
+    )
+
+    on_host = False
+    # A trace that stands for `reported`, once a model with a NumPy likelihood is staged.
+    _report: Any = None
+    _prior: Any
+    _arguments: Arguments
+    _log_likelihood: Fixed
+    _derived: Fixed
+    nan_is_zero: bool
+    differentiable: bool
+
+    @property
+    def dimension(self) -> int:
+        """The number of standard normals that the prior takes."""
+        return self._prior.dimension
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The data that the likelihood is given."""
+        return self._arguments.given()
+
+    @property
+    def periods(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The bounds of each periodic parameter, by name."""
+        return {
+            name: (np.broadcast_to(part.low, part.shape), np.broadcast_to(part.high, part.shape))
+            for name, part in zip(self._prior.names, self._prior.parts, strict=True)
+            if isinstance(part, Periodic)
+        }
+
+    def with_args(self, args: Any) -> Self:
+        """The same model with other data."""
+        model = copy.copy(self)
+        model._arguments = Arguments(args, self._arguments.tracing)
+        return model
+
+    def parameters(self, position: Array) -> Any:
+        """The parameters at a position, which is a vector of `dimension` standard normals."""
+        return self._prior.transform(working(position))
+
+    def log_likelihood_at(self, position: Array) -> Array:
+        """The log likelihood at a position."""
+        value = self._log_likelihood.value(self.parameters(position), *self._arguments.traced())
+        return with_correction(_as_scalar(value), self._prior.log_correction(working(position)))
+
+    def reported(self, position: Array) -> Any:
+        """The parameters and derived quantities at a position, as a result's `samples` has them."""
+        if self._report is not None:
+            return self._report(self._prior.leaves, self._arguments, working(position))
+        parameters = self.parameters(position)
+        if self._derived.value is None:
+            return parameters
+        derived = self._derived.value(parameters, *self._arguments.traced())
+        if not isinstance(derived, Mapping):
+            raise TypeError(f"derived must return a dict, not {type(derived).__name__}.")
+        named = parameters if isinstance(parameters, dict) else flatten_named(parameters)
+        if shared := named.keys() & derived.keys():
+            raise ValueError(f"derived returns {sorted(shared)}, which the prior names already.")
+        return {**named, **jax.tree.map(jnp.asarray, dict(derived))}
+
+    def is_accurate(self, position: Array) -> Array:
+        """Whether the position is within the range in which the prior's map can be trusted."""
+        ranges = self._accurate_ranges()
+        if np.isinf(ranges).all():
+            return jnp.asarray(True)
+        return jnp.all(jnp.abs(position) <= working(ranges))
+
+    def _accurate_ranges(self) -> np.ndarray:
+        return self._prior.accurate_ranges()
+
+    def describe_point(self, position: Array) -> str:
+        """The parameters at a position, by name, as text."""
+        return describe(self.parameters(position))
+
+    def call_if(self, position: Array, active: ArrayLike) -> tuple[Array, Array]:
+        """The log likelihood, and whether it raised. On the host, an idle lane makes no call."""
+        return self.log_likelihood_at(position), jnp.asarray(False)
+
+    def raise_pending(self) -> None:
+        """Raise the exception that a NumPy likelihood raised inside a compiled program, if any."""
+
+    def clear_pending(self) -> None:
+        """Forget such an exception."""
+
+    def __repr__(self) -> str:
+        return f"Model({self._log_likelihood!r}, dimension={self.dimension})"
+
+
+def _as_scalar(value: Any) -> Array:
+    """A likelihood's return value in the working float type, if it is one real number."""
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        kind = "None" if value is None else f"a {type(value).__name__}"
+        raise TypeError(f"The log likelihood must return a scalar, but it returned {kind}.")
+    if np.shape(value) != ():
+        raise ValueError(
+            "The log likelihood must return a scalar, but it returned an array of shape "
+            f"{np.shape(value)}. It is given one point at a time: sum over the data with .sum()."
+        )
+    if jnp.iscomplexobj(value) or jnp.result_type(value) == jnp.bool_:
+        raise TypeError(
+            f"The log likelihood must return a real scalar, not a {jnp.result_type(value)}."
+        )
+    return working(value)

@@ -1,0 +1,94 @@
+"""A pytree of independent distributions as one prior."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from semis_jax.modelling.base import Prior, is_concrete
+from semis_jax.modelling.names import flatten_named
+from semis_jax.modelling.priors.independent import LogNormal, LogUniform, Normal, Periodic, Uniform
+
+
+def _library(value: Any) -> set[str]:
+    """The packages that the value's classes come from, found without importing any."""
+    return {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+
+
+def _is_distribution(value: Any) -> bool:
+    return value is None or isinstance(value, Prior) or "numpyro" in _library(value)
+
+
+def as_prior(name: str, value: Any) -> Prior:
+    """One distribution, of this package, scipy or NumPyro, as a `Prior`."""
+    if isinstance(value, Prior):
+        return value
+    if "scipy" in _library(value):
+        from semis_jax.modelling.priors.scipy_priors import (
+            from_scipy,  # scipy.stats is slow to import
+        )
+
+        return from_scipy(name, value)
+    if "numpyro" in _library(value):
+        from semis_jax.modelling.bridges.numpyro_priors import NumpyroPrior
+
+        return NumpyroPrior(name, value)
+    raise TypeError(
+        f"The prior of {name!r} must be a distribution, such as Normal(0.0, 1.0) or a frozen "
+        f"scipy.stats or NumPyro one, not {value!r}. Pass constants through args, and wrap a "
+        "function in Transform or UnitCube."
+    )
+
+
+def _transform(part: Prior, normals: Array) -> Any:
+    """A model is traced at every run, and a map that holds no user's code needn't be."""
+    is_closed_form = type(part) in (Normal, LogNormal, Uniform, LogUniform, Periodic)
+    if is_closed_form and not is_concrete(normals):
+        return _traced_once(part, normals)
+    return part.transform(normals)
+
+
+@partial(jax.jit, inline=True)
+def _traced_once(part: Prior, normals: Array) -> Any:
+    return part.transform(normals)
+
+
+class Product(Prior):
+    """Each distribution takes the next few normals, in pytree order."""
+
+    _children = ("parts",)
+    _static = ("structure", "names")
+
+    def __init__(self, tree: Any) -> None:
+        named = flatten_named(tree, _is_distribution)
+        self.structure = jax.tree.structure(tree, _is_distribution)
+        self.names = tuple(named)
+        self.parts = tuple(as_prior(name, value) for name, value in named.items())
+        if self.dimension == 0:
+            raise ValueError("The prior has no parameters: give at least one distribution.")
+
+    @property
+    def dimension(self) -> int:
+        return sum(part.dimension for part in self.parts)
+
+    def _shares(self, normals: Array) -> Iterator[tuple[Prior, Array]]:
+        start = 0
+        for part in self.parts:
+            yield part, jax.lax.slice(normals, (start,), (start + part.dimension,))
+            start += part.dimension
+
+    def transform(self, normals: Array) -> Any:
+        values = [_transform(part, share) for part, share in self._shares(normals)]
+        return jax.tree.unflatten(self.structure, values)
+
+    def log_correction(self, normals: Array) -> ArrayLike:
+        return sum(part.log_correction(share) for part, share in self._shares(normals))
+
+    def accurate_ranges(self) -> np.ndarray:
+        """For each normal, how many deviations out its map can be trusted."""
+        ranges = [part.accurate_range() for part in self.parts]
+        return np.repeat(ranges, [part.dimension for part in self.parts])

@@ -1,0 +1,1 @@
+"""A model's functions as jaxprs: what they compute, and how to evaluate them otherwise."""

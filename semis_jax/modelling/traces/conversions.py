@@ -1,0 +1,44 @@
+"""Make JAX read a NumPy array again.
+
+JAX converts an array to its working precision once, and gives the same conversion for as long as
+any jaxpr holds it: after the array is edited in place, and after the precision is changed.
+`jax.clear_caches` doesn't reach it. An entry is dropped by the callback of a weak reference to the
+conversion, so calling that callback is the one way to drop it early.
+"""
+
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from semis_jax.modelling.traces import jaxprs
+
+
+def forget_conversions(closed: Any) -> bool:
+    """Drop the conversions that a jaxpr holds. If there were any, it may be out of date."""
+    references = [
+        reference
+        for value in _values(closed)
+        if type(value).__module__.startswith("jax") and isinstance(value, np.ndarray)
+        for reference in weakref.getweakrefs(value)
+    ]
+    callbacks = {id(each): each for each in references if _is_native(each.__callback__)}
+    for reference in callbacks.values():
+        reference.__callback__(reference)
+    return bool(callbacks)
+
+
+def _is_native(callback: Any) -> bool:
+    return type(callback).__module__ == "nanobind"
+
+
+def _values(closed: Any) -> Iterator[Any]:
+    jaxpr, constants = jaxprs.opened(closed)
+    yield from constants
+    atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    for equation in jaxpr.eqns:
+        for body in jaxprs.bodies(equation):
+            yield from _values(body)

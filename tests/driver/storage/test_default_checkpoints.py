@@ -1,0 +1,105 @@
+"""The default method goes on from a checkpoint of any version, and from one of another layout."""
+
+import shutil
+
+import numpy as np
+import pytest
+from driver_support import (
+    CURVED_LOG_EVIDENCE,
+    after_each_step,
+    assert_same,
+    interrupt_after,
+    make_curved_model,
+)
+from script_fixtures import CURVED_METHOD, DATA
+
+import semis_jax as sj
+from semis_jax.methods.default.recovery import RECORD
+
+every_version = pytest.mark.parametrize("version", [1, 2])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def stored(path, version, name):
+    shutil.copy(DATA / f"checkpoint-{version}-curved-{name}.npz", path)
+    with np.load(path) as members:
+        return dict(members)
+
+
+def resume(path, method=CURVED_METHOD):
+    steps = []
+    with after_each_step(steps.append):
+        result = sj.run(0, make_curved_model(), method, checkpoint=path)
+    assert result.reliable and result.levels.calls.sum() == result.num_calls
+    assert abs(result.log_evidence - CURVED_LOG_EVIDENCE) < 4 * result.log_evidence_error
+    return result, len(steps)
+
+
+def test_a_finished_run_of_version_1_gives_the_result_that_it_gave_then(path):
+    stored(path, 1, "finished")
+    result, steps = resume(path)
+    assert steps == 0
+    assert_same(result, sj.load(DATA / "result-1-curved.npz"), rtol=1e-12)
+
+
+def test_a_finished_run_of_version_2_gives_the_result_that_it_holds(path):
+    members = stored(path, 2, "finished")
+    result, steps = resume(path)
+    assert steps == 0 and result.log_evidence == members["results/0/log_evidence"]
+
+
+@every_version
+def test_a_finished_run_goes_further(path, version):
+    members = stored(path, version, "finished")
+    method = sj.SeMIS(target_error=0.001, min_ess=300)
+    with interrupt_after(1), pytest.raises(KeyboardInterrupt):
+        sj.run(0, make_curved_model(), method, checkpoint=path)
+    with np.load(path) as later:
+        kept = members["state/course/kept" if version == 1 else "state/history/kept"]
+        assert later["state/history/kept"] == kept + 1 > 1
+    assert resume(path, method)[0].log_evidence_error <= 0.001
+
+
+def test_a_run_of_version_1_keeps_its_proposal_and_its_rounds(path):
+    """It had kept two rounds, and its budget allows two more."""
+    members = stored(path, 1, "rounds")
+    result, steps = resume(path)
+    assert steps == 2 and result.num_calls > members["state/status/tally/calls"]
+    assert result.log_evidence_error < 0.85 * members["state/status/log_evidence_error"]
+
+
+def test_the_record_alone_keeps_the_calls_the_ladder_and_the_particles(path):
+    members = stored(path, 2, "rounds")
+    lasting = tuple(f"state/{start}" for start in RECORD)
+    np.savez(
+        path, **{k: x for k, x in members.items() if k.startswith(lasting) or k[:6] != "state/"}
+    )
+    result, _ = resume(path, sj.SeMIS(min_ess=300))
+    count = members["state/status/num_levels"]
+    np.testing.assert_array_equal(
+        result.levels.calls[:count], members["state/levels/calls"][:count]
+    )
+    assert np.all(result.levels.power[count:] == 1)
+    assert result.log_evidence_sis == members["state/tempering/log_evidence"]
+
+
+def test_a_file_without_the_whole_record_is_refused_and_left_alone(path):
+    members = stored(path, 2, "rounds")
+    del members["state/tempering/temperature/power"]
+    np.savez(path, **members)
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match="can't continue"):
+        resume(path)
+    assert path.read_bytes() == content
+
+
+def test_a_run_stopped_after_every_step_ends_on_the_same_bits(path, precision):
+    alone, steps = resume(None)
+    for _ in range(steps):
+        with interrupt_after(1), pytest.raises(KeyboardInterrupt):
+            sj.run(0, make_curved_model(), CURVED_METHOD, checkpoint=path)
+    assert_same(resume(path)[0], alone)
