@@ -7,7 +7,7 @@ It writes the table in docs/default-method.md. Delete its output after a change 
 
 import argparse
 import contextlib
-import math
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -20,11 +20,10 @@ from bench.pages import fill_page, table
 from bench.store import OUTPUT, ROOT, store_run, stored_runs
 from semis_jax.applications.problems import problem
 from semis_jax.maths.proposals import families, fitting
-from semis_jax.methods.default import peaks, rounds, schedule, search, verdict
-from semis_jax.methods.default.moves import hamiltonian
+from semis_jax.methods.default import rounds, schedule, search, verdict
 
-BENCHMARKS = ("eggbox", "shells-30", "loggamma-20", "gauss-50", "funnel-10", "banana-10")
-OTHERS = ("labels", "edges", "needle", "unequal-modes", "heavy-tails")
+BENCHMARKS = ("eggbox", "loggamma-20", "gauss-50", "funnel-10", "banana-10")
+OTHERS = ("labels", "blind-labels", "needle", "blind-needle", "hidden-mode")
 FIRST_SEED = 5000
 # Over twice what any of these problems takes, so that a lost refinement shows and still ends.
 METHOD = sj.SeMIS(max_calls=2_000_000)
@@ -33,11 +32,6 @@ WHOLE = "nothing"
 
 def _without_family(name: str) -> tuple:
     return families, "FAMILIES", tuple(f for f in families.FAMILIES if f.__name__ != name)
-
-
-def _without_flanks(*arguments, shape=peaks._shape):
-    frame, _, tally = shape(*arguments)
-    return frame, -math.inf, tally
 
 
 # What is taken out, and the name in the code that is replaced to do so.
@@ -50,39 +44,33 @@ ABLATIONS = {
     "the even share of weight": (fitting, "DEFENSIVE", 0.0),
     "frames by component": (rounds, "MOST_FRAMED_DIMENSIONS", 0),
     "the search": (schedule, "SEARCHED_FITS", 0),
-    "climbs from every level": (search, "note_level", lambda old, *_: old),
     "climbs from the far side": (search, "PRIOR_EVERY", 1),
-    "the look at a peak's flanks": (peaks, "_shape", _without_flanks),
     "the rescue": (schedule, "MOST_RESCUES", 0),
     "the check for growth since a fit": (verdict, "RECENT_ROUNDS", 0),
-    "very short and long steps": (hamiltonian, "REACH", 0.0),
 }
 
 
-@contextlib.contextmanager
 def taken_out(name: str):
-    """A change inside a compiled program takes effect only once JAX has forgotten that program."""
-    change = ABLATIONS[name]
-    with mock.patch.object(*change) if change else contextlib.nullcontext():
-        if is_compiled := change and change[0] is hamiltonian:
-            jax.clear_caches()
-        yield
-    if is_compiled:
-        jax.clear_caches()
+    """Each of these is in code that runs in NumPy, so no compiled program holds the old one."""
+    return mock.patch.object(*ABLATIONS[name]) if name != WHOLE else contextlib.nullcontext()
 
 
 def measure(name: str, runs: int, path: Path) -> None:
     target = problem(name) if name in BENCHMARKS else unseen(name)
+    if len(stored_runs(path)) < runs * len(ABLATIONS):
+        sj.run(0, target.model, METHOD, progress=False)  # so that the timed runs compile nothing
     for ablation in ABLATIONS:
         done = sum(run["without"] == ablation for run in stored_runs(path))
-        with taken_out(ablation if done < runs else WHOLE):
+        with taken_out(ablation):
             for seed in range(FIRST_SEED + done, FIRST_SEED + runs):
+                start = time.process_time()
                 result = sj.run(seed, target.model, METHOD, progress=False)
                 figures = {
                     "without": ablation,
                     "miss": result.log_evidence - target.log_evidence,
                     "error": result.log_evidence_error,
                     "calls": result.num_calls,
+                    "seconds": time.process_time() - start,
                     "reliable": result.reliable,
                 }
                 store_run(path, figures)
@@ -94,12 +82,14 @@ def row(ablation: str, studies: dict[str, list[dict]]) -> list[object]:
             [[r[field] for r in runs if r["without"] == without] for runs in studies.values()]
         )
 
-    calls = of(ablation, "calls").mean(axis=1) / of(WHOLE, "calls").mean(axis=1)
-    errors = of(ablation, "error").mean(axis=1) / of(WHOLE, "error").mean(axis=1)
+    ratios = [
+        of(ablation, field).mean(axis=1) / of(WHOLE, field).mean(axis=1)
+        for field in ("calls", "seconds", "error")
+    ]
     reliable = of(ablation, "reliable")
     wrong = reliable & (np.abs(of(ablation, "miss")) > 5 * of(ablation, "error"))
-    worst = [f"{each.max():.2f} ({list(studies)[each.argmax()]})" for each in (calls, errors)]
-    cells = worst if ablation != WHOLE else ["1", "1"]
+    worst = [f"{each.max():.1f} ({list(studies)[each.argmax()]})" for each in ratios]
+    cells = worst if ablation != WHOLE else ["1"] * len(ratios)
     return [ablation, *cells, np.sum(~reliable), wrong.sum()]
 
 
@@ -116,7 +106,7 @@ def main(arguments: list[str] | None = None) -> None:
     for name, path in paths.items():
         measure(name, options.runs, path)
     studies = {name: stored_runs(path) for name, path in paths.items()}
-    header = ["taken out", "calls, at worst", "error, at worst", "unreliable", "wrong and reliable"]
+    header = ["taken out", "calls", "seconds", "stated error", "unreliable", "wrong and reliable"]
     # Only a study in the usual folder may rewrite the manual.
     pages = ROOT / "docs" if options.output == parser.get_default("output") else options.output
     rows = [row(ablation, studies) for ablation in ABLATIONS]

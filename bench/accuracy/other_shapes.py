@@ -53,6 +53,26 @@ def unequal_modes():
     return _normals("unequal-modes", [0.6, 0.3, 0.1], random.normal(0, 2, (3, WIDE)), widths)
 
 
+def hidden_mode():
+    """The narrow peak lies under the broad one's tails at nearly every prior draw."""
+    random = np.random.default_rng(11)
+    widths = np.array([[0.25], [0.16], [0.25]]) * random.uniform(0.7, 1.3, (3, WIDE))
+    means = random.normal(0, 2, (3, WIDE))
+    return _normals("hidden-mode", [0.25, 0.5, 0.25], means[[2, 1, 2]], widths[[2, 1, 2]])
+
+
+def blind_needle():
+    """A narrow peak on the side of a broad one, in 4 dimensions and with no gradient to find it."""
+    means, widths = np.array([[0.0], [0.3]]), np.array([[0.3], [0.02]])
+    masses = 4 * stats.norm.logpdf(means, 0.0, np.hypot(1.0, widths))[:, 0]
+
+    def log_likelihood(x):
+        terms = np.log([0.8, 0.2]) - masses + _log_normal(x, means, widths)
+        return jax.lax.stop_gradient(jax.nn.logsumexp(terms))
+
+    return Problem("blind-needle", sj.Model(log_likelihood, sj.Normal(0.0, 1.0, shape=4)), 0.0)
+
+
 def needle():
     """Most of Z is in a peak a tenth as wide as the one that it stands on."""
     means = np.array([[1.0], [1.0], [1.01]])
@@ -106,9 +126,21 @@ def labels():
     return Problem("labels", model, special.logsumexp(terms) + constant)
 
 
+def blind_labels():
+    """The same with no gradient."""
+    _, model, log_evidence = labels()
+
+    def log_likelihood(centres, data):
+        return jax.lax.stop_gradient(label_log_likelihood(centres, data))
+
+    prior = sj.Normal(0.0, 5.0, shape=(4,))
+    return Problem("blind-labels", sj.Model(log_likelihood, prior, model.args), log_evidence)
+
+
+_WIDE = (unequal_modes, hidden_mode, needle, heavy_tails, curves)
 BUILDERS = {
     build.__name__.replace("_", "-"): build
-    for build in (unequal_modes, needle, heavy_tails, curves, edges, labels)
+    for build in (*_WIDE, blind_needle, edges, labels, blind_labels)
 }
 
 

@@ -52,7 +52,7 @@ if __name__ == "__main__":
     write_checkpoint(DATA / f"{stem}.npz", PriorSampling(num_samples=40), 1)
     for name, method in METHODS.items():
         write_checkpoint(DATA / f"{stem}-{name}.npz", method, 4 if name == "default" else 1)
-    for name, steps in {"rounds": 11, "finished": 0}.items():
+    for name, steps in {"rounds": 13, "finished": 0}.items():
         write_checkpoint(
             DATA / f"{stem}-curved-{name}.npz", CURVED_METHOD, steps, make_curved_model
         )

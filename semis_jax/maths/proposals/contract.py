@@ -6,7 +6,8 @@ from semis_jax.maths.frame import Frame
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE
 
-# A draw is made from a normal for each dimension, and this many more.
+# A draw is made from a normal for each dimension, and this many more: enough for a chi-square.
+# `variates.to_uniform` makes a uniform of a normal, for an inverse distribution function.
 SPARE_NORMALS = NORMALS_PER_CHI_SQUARE
 
 
@@ -25,7 +26,10 @@ class Samples(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Fits are made to `training`, and judged on `held_out`, which is from other chains."""
+    """Fits are made to `training`, and judged on `held_out`, which is from other chains.
+
+    A fit may take a number or two, such as an overall scale, from `held_out`, but no more.
+    """
 
     training: Samples
     held_out: Samples
@@ -34,8 +38,12 @@ class Pool(NamedTuple):
 class Family(Protocol):
     """A normalised density that can be drawn from: a named tuple of arrays, with these methods.
 
-    They run in NumPy and under `jit`, so write them over `maths.runtime`. The arrays' shapes may
-    depend on the dimension alone. `frame` is the component's own, which whitens its samples.
+    They run in NumPy and under `jit`, so take functions from `runtime.arrays`, whose `namespace`
+    gives either library, and loops from `runtime.control`. The arrays' shapes may depend on the
+    dimension alone. `frame` is the component's own, which whitens its samples.
+
+    Tails lighter than the posterior's are valid, but cost precision and may fail the verdict. So
+    the families here all have those of a Student-t.
     """
 
     @staticmethod
@@ -51,7 +59,7 @@ class Family(Protocol):
         """The member that fits one component's samples. A fit that fails may give NaN."""
 
     def log_density(self, frame: Frame, positions: Array) -> Array:
-        """At each row of `positions`."""
+        """At each row of `positions`. For a density of white points, add `frame.log_jacobian`."""
 
     def draw(self, frame: Frame, normals: Array) -> Array:
         """A position from each row of dimension + `SPARE_NORMALS` standard normals."""

@@ -1,7 +1,8 @@
 """The families that a component may be of, and the choice between them.
 
 To add a family, write a named tuple that follows `contract.Family` in a file of its own, and list
-it in `FAMILIES`. The fit, the draws, the checkpoints and the family's tests all go by that list.
+it in `FAMILIES`, by its cost. The fit, the draws and the tests in `tests/maths/proposals` go by
+that list, and stored checkpoints still open. `Component.chosen` says which family a fit chose.
 """
 
 import math
@@ -18,11 +19,12 @@ from semis_jax.maths.runtime.arrays import Array, namespace, or_else
 from semis_jax.maths.runtime.control import when
 from semis_jax.maths.runtime.trees import choose
 
-# From the cheapest to the costliest. Student comes first, since it can always be fitted.
+# From the cheapest to the costliest, since a family is chosen only if it clearly beats all before
+# it. Student comes first, since it can always be fitted.
 FAMILIES: tuple[type[Family], ...] = (Student, Marginal, Autoregressive)
 
-# A later family slows every draw, so it must gain this many nats a held-out point; and on this
-# many more, since a gain on a few points may be luck.
+# A later family slows every draw, so it must gain this many nats a held-out point. The points are
+# counted with this many added, since a gain on a few may be luck.
 WORTHWHILE, DOUBTED_POINTS = 0.03, 100
 # Scores cancel nearly all of the noise that shrinkage is meant for.
 SHRINKAGE = 0.01
@@ -32,8 +34,8 @@ class Component(NamedTuple):
     """Shapes are fixed under `jit`, so it has a member of every family, and uses one."""
 
     frame: Frame
-    family: Array  # the index of the one in use, among `families(dimension)`
-    members: tuple[Any, ...]
+    members: dict[str, Any]  # by the family's name
+    chosen: dict[str, Array]  # whether each is the one in use; if none is, the Student-t is
 
 
 def families(dimension: int) -> list[type[Family]]:
@@ -43,34 +45,36 @@ def families(dimension: int) -> list[type[Family]]:
 def plain_component(frame: Frame) -> Component:
     """A Student-t in this frame."""
     xp, dimension = namespace(frame.centre), len(frame.centre)
-    members = tuple(family.blank(dimension) for family in families(dimension))
-    return Component(frame, xp.zeros((), int), jax.tree.map(xp.asarray, members))
+    members = {family.__name__: family.blank(dimension) for family in families(dimension)}
+    chosen = {name: name == Student.__name__ for name in members}
+    return Component(frame, *jax.tree.map(xp.asarray, (members, chosen)))
 
 
 def fit_component(frame: Frame, pool: Pool) -> Component:
-    """The component that gives the held-out points the highest density."""
+    """Of the cheapest family that no later one clearly beats on the held-out points."""
     xp, blank = namespace(frame.centre), plain_component(frame)
     margin = WORTHWHILE * (pool.held_out.weights.sum() + DOUBTED_POINTS)
 
-    def fitted(index: int, family: type[Family], frame: Frame) -> tuple[Component, Array]:
+    def fitted(family: type[Family], frame: Frame) -> tuple[Component, Array]:
         member = family.fit(frame, pool)
-        members = (*blank.members[:index], member, *blank.members[index + 1 :])
+        chosen = {name: xp.asarray(name == family.__name__) for name in blank.chosen}
+        component = Component(frame, blank.members | {family.__name__: member}, chosen)
         merit = pool.held_out.weights @ member.log_density(frame, pool.held_out.positions)
-        return Component(frame, blank.family + index, members), or_else(merit, -math.inf)
+        return component, or_else(merit, -math.inf)
 
     def better(new: Any, old: Any, by: Array) -> Any:
         return choose(new[1] > old[1] + by, new, old)
 
-    best = fitted(0, Student, frame)
+    best = fitted(Student, frame)
     best = when(
         xp.isfinite(pool.training.scores[0, 0]),
-        lambda old: better(fitted(0, Student, match_scores(frame, pool.training)), old, 0.0),
+        lambda old: better(fitted(Student, match_scores(frame, pool.training)), old, 0.0),
         best,
     )
-    for index, family in list(enumerate(families(len(frame.centre))))[1:]:
+    for family in families(len(frame.centre))[1:]:
 
-        def challenge(old: Any, index: int = index, family: type[Family] = family) -> Any:
-            return better(fitted(index, family, old[0].frame), old, margin)
+        def challenge(old: Any, family: type[Family] = family) -> Any:
+            return better(fitted(family, old[0].frame), old, margin)
 
         enough = pool.training.weights.sum() > family.least_points(len(frame.centre))
         best = when(enough, challenge, best)

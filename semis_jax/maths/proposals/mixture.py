@@ -15,7 +15,7 @@ from semis_jax.maths.estimators.weights import normalise
 from semis_jax.maths.frame import Frame
 from semis_jax.maths.proposals.clustering import Clusters
 from semis_jax.maths.proposals.contract import SPARE_NORMALS
-from semis_jax.maths.proposals.families import Component, plain_component
+from semis_jax.maths.proposals.families import Component, families, plain_component
 from semis_jax.maths.runtime.arrays import Array, logsumexp, namespace, or_else
 from semis_jax.maths.runtime.compilation import offloaded
 from semis_jax.maths.runtime.control import build_stack, repeat, replace_rows, switch
@@ -88,9 +88,11 @@ def draw(mixture: Mixture, normals: Array) -> Array:
 
 def _in_family(mixture: Mixture, index: Array, function: Callable[[Any, Frame], Array]) -> Array:
     """`function(member, frame)` for one component."""
-    frames, family, members = mixture.components
+    frames, members, chosen = mixture.components
+    names = [family.__name__ for family in families(frames.centre.shape[1])]
 
-    def call(stacked: Any) -> Array:
-        return function(*pick((stacked, frames), index))
+    def call(name: str) -> Array:
+        return function(*pick((members[name], frames), index))
 
-    return switch(family[index], [partial(call, stacked) for stacked in members])
+    place = sum(place * chosen[name][index] for place, name in enumerate(names))
+    return switch(place, [partial(call, name) for name in names])

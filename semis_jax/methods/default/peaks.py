@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 from semis_jax.maths.estimators.weights import normalise
 from semis_jax.maths.frame import Frame
 from semis_jax.maths.point import Point, log_prior
-from semis_jax.maths.proposals.laplace import laplace, probe_offsets
 from semis_jax.maths.proposals.mixture import Mixture, extended, reweighted
+from semis_jax.maths.proposals.peak_shape import laplace, probe_offsets
 from semis_jax.maths.runtime.arrays import Array, namespace, squared_norms
 from semis_jax.maths.runtime.control import loop, when
 from semis_jax.methods.calls import probe
@@ -19,8 +19,8 @@ from semis_jax.methods.default.rounds import transplant
 from semis_jax.modelling.evaluation import Tally
 from semis_jax.modelling.model import Model
 
-# Examined in one batch. Each costs two gradients and two flanks a dimension.
-MOST_PEAKS, CALLS_A_DIMENSION = 32, 4
+# Examined in one batch. Each costs two gradients a dimension.
+MOST_PEAKS, CALLS_A_DIMENSION = 32, 2
 # In nats of posterior over proposal, above that of a usual sample: where a peak is too little
 # covered, and where draws would hardly ever reach it.
 UNCOVERED, UNREACHABLE = 2.0, 8.0
@@ -30,9 +30,8 @@ NEGLIGIBLE, MATERIAL = -8.0, -5.0
 CHAIN_SHARE = 1 / 32
 # A new component's ln weight is its rough share, but enough to be drawn, and under a half.
 LOG_WEIGHTS = -4.0, -0.7
-# A peak's flanks are this many deviations out. A climb that ended within the bulk and as far
-# again found the same peak.
-FLANK = 2.0
+# A climb found the same peak if its squared distance is under the dimension and this margin.
+SAME_PEAK = 4.0
 # A usual ratio is at most this many mean deviations above the chains' centre.
 USUAL_DEVIATIONS = 2
 
@@ -68,22 +67,18 @@ def cover_peaks(
     log_densities = (heights - log_evidence) + log_prior(peaks)
 
     def examine(queue: _Queue) -> _Queue:
-        urgent = queue.waiting & (excesses > UNCOVERED)
-        candidates = xp.where(urgent.any(), urgent, queue.waiting)
-        index = xp.argmax(xp.where(candidates, log_densities, -math.inf))
-        frame, on_flanks, tally = _shape(model, mesh, proposal, peaks[index], queue.coverage.tally)
+        index = xp.argmax(xp.where(queue.waiting, log_densities, -math.inf))
+        frame, tally = _shape(model, mesh, proposal.frame, peaks[index], queue.coverage.tally)
         log_share = log_densities[index] - frame.log_jacobian - log_prior(xp.zeros(dimension))
-        # A component fitted to chains that never spread covers the top, but not the flanks.
-        excess = xp.maximum(excesses[index], on_flanks - usual)
         coverage = queue.coverage._replace(tally=tally)
-        coverage = _place(coverage, frame, heights[index], log_share, excess)
-        same = squared_norms(frame.white(peaks)) < dimension + FLANK**2
+        coverage = _place(coverage, frame, heights[index], log_share, excesses[index])
+        same = squared_norms(frame.white(peaks)) < dimension + SAME_PEAK
         waiting = queue.waiting & ~same & (xp.arange(len(peaks)) != index)
         return _Queue(coverage, waiting, queue.examined + 1)
 
     # No peak holds more than its likelihood, since the prior's whole mass is 1.
     possible = heights - log_evidence > NEGLIGIBLE
-    waiting = possible & ((excesses > UNCOVERED) | (proposal.mixture.size > 1))
+    waiting = possible & (excesses > UNCOVERED)
     most = xp.minimum(budget // (CALLS_A_DIMENSION * dimension), MOST_PEAKS)
     coverage, waiting, _ = loop(
         lambda queue: queue.waiting.any() & (queue.examined < most),
@@ -107,27 +102,20 @@ def _usual(log_ratios: Array) -> tuple[Array, Array]:
 
 
 def _shape(
-    model: Model, mesh: Mesh | None, proposal: Proposal, peak: Array, tally: Tally
-) -> tuple[Frame, Array, Tally]:
-    """The normal that fits a peak, and the largest importance ratio on its flanks."""
-    xp, around = namespace(peak), peak + probe_offsets(proposal.frame)
-    everywhere = np.ones(len(around), bool)
-    _, gradients, tally = probe(model, around, everywhere, tally, mesh)
-    frame = laplace(proposal.frame, peak, gradients - around)
-    flanks = peak + FLANK * xp.nan_to_num(xp.concatenate([frame.colour, -frame.colour]))
-    values, _, tally = probe(model, flanks, everywhere, tally, mesh)
-    return frame, proposal.log_ratios(flanks, values).max(), tally
+    model: Model, mesh: Mesh | None, whole: Frame, peak: Array, tally: Tally
+) -> tuple[Frame, Tally]:
+    """The normal that fits a peak."""
+    around = peak + probe_offsets(whole)
+    _, gradients, tally = probe(model, around, np.ones(len(around), bool), tally, mesh)
+    return laplace(whole, peak, gradients - around), tally
 
 
 def _place(
     coverage: Coverage, frame: Frame, height: Array, log_share: Array, excess: Array
 ) -> Coverage:
-    """Add a component for a peak if it needs one and there is room."""
+    """Add a component for a peak that isn't covered, if it matters and there is room."""
     xp, mixture = namespace(log_share), coverage.mixture
-    wanted, has_room = (
-        (log_share > NEGLIGIBLE) & (excess > UNCOVERED),
-        mixture.size < mixture.capacity,
-    )
+    wanted, has_room = log_share > NEGLIGIBLE, mixture.size < mixture.capacity
 
     def add(coverage: Coverage) -> Coverage:
         share = CHAIN_SHARE * (log_share > MATERIAL)

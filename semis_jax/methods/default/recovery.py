@@ -8,6 +8,7 @@ on from the fit of the proposal.
 import jax
 import numpy as np
 
+from semis_jax.maths.proposals.families import families
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.runtime.trees import by_path
 from semis_jax.methods.contract import DONE
@@ -32,6 +33,7 @@ RECORD = (
 )
 # These refer to each other, so they are kept or given up together.
 AT_POSTERIOR = ("history", "earlier", "proposal", "search", "bridge", "watch")
+_COMPONENTS = "proposal/mixture/components/"
 
 
 def recover(stored: dict[str, Array], version: int) -> State | None:
@@ -47,6 +49,7 @@ def recover(stored: dict[str, Array], version: int) -> State | None:
         for name, leaf in places.items()
         if name in stored and stored[name].shape == leaf.shape
     }
+    found |= _unused_families(places, found)
     missing = places.keys() - found.keys()
     if any(name.startswith(RECORD) for name in missing):
         return None
@@ -55,6 +58,20 @@ def recover(stored: dict[str, Array], version: int) -> State | None:
         state = state._replace(**{part: getattr(blank, part) for part in AT_POSTERIOR})
         return proceed(state._replace(search=search.begin(state.particles.position[0])))
     return state if state.status.phase == DONE else proceed(state)
+
+
+def _unused_families(places: dict[str, Array], found: dict[str, Array]) -> dict[str, Array]:
+    """Arrays for each family that is new or has changed. Its components become Student-t's."""
+    unused: dict[str, Array] = {}
+    dimension = places["particles/position"].shape[-1]
+    for name in (family.__name__ for family in families(dimension)[1:]):
+        flag, members = f"{_COMPONENTS}chosen/{name}", f"{_COMPONENTS}members/{name}/"
+        own = {
+            path: leaf for path, leaf in places.items() if path == flag or path.startswith(members)
+        }
+        if own.keys() - found.keys():
+            unused |= own
+    return unused
 
 
 def _blank(stored: dict[str, Array]) -> State:

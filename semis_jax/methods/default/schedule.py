@@ -1,4 +1,7 @@
-"""Which stage comes next. `next_stage` alone decides it, from a few numbers."""
+"""Which stage comes next. `next_stage` decides it, from a few numbers.
+
+An invalid likelihood ends a run whatever it says, as it does with every method.
+"""
 
 import enum
 from typing import NamedTuple
@@ -31,7 +34,7 @@ class History(NamedTuple):
     rounds: Array
     since_fit: Array  # rounds since the last fit or rescue
     kept: Array  # rounds in the estimate; 0 during burn-in
-    unfitted: Array  # chains were put where the proposal has not been fitted
+    transplanted: Array  # since the last fit, chains were put on a peak or a stray draw
 
 
 class Findings(NamedTuple):
@@ -119,8 +122,9 @@ def _is_futile(history: History, findings: Findings) -> Array:
 def _should_search(history: History, findings: Findings) -> Array:
     """After an early fit or one that may have made room; and again while searching is cheap."""
     is_due = (history.fits <= SEARCHED_FITS) | findings.has_unplaced_peaks
-    with_half_another = findings.search_share * (2 * findings.searches + 1)
-    is_cheap = with_half_another < SEARCH_SHARE * 2 * findings.searches
+    # Another batch is made if it would bring the share nearer to its limit.
+    a_batch = findings.search_share / namespace(findings.searches).maximum(findings.searches, 1)
+    is_cheap = findings.search_share + a_batch / 2 < SEARCH_SHARE
     goes_on = is_cheap & (findings.searches < MOST_SEARCHES) & ~findings.has_unplaced_peaks
     after_fit, after_search = history.last == Stage.FIT, history.last == Stage.SEARCH
     return findings.has_gradient & ((after_fit & is_due) | (after_search & goes_on))
@@ -130,7 +134,7 @@ def _should_refit(history: History, findings: Findings) -> Array:
     """The chains have been put elsewhere or still drift, or a poor proposal is improving."""
     acceptance = findings.checks.acceptance
     is_improving = acceptance > IMPROVEMENT * findings.earlier_acceptance
-    reasons = history.unfitted | findings.checks.drifts
+    reasons = history.transplanted | findings.checks.drifts
     reasons |= (acceptance < GOOD_ACCEPTANCE) & is_improving
     return reasons & (history.since_fit >= ROUNDS_TO_TELL)
 
@@ -142,16 +146,16 @@ def _may_fit(history: History, budget: Budget) -> Array:
 
 def _may_rescue(history: History, budget: Budget) -> Array:
     can_pay = _may_fit(history, budget) & (budget.left >= RESCUE_ROUNDS * ROUND_COST)
-    return can_pay & (history.rescues < MOST_RESCUES) & ~history.unfitted
+    return can_pay & (history.rescues < MOST_RESCUES) & ~history.transplanted
 
 
 def _has_burnt_in(history: History, checks: Checks, budget: Budget) -> Array:
     """The chains have forgotten the fit and are steady, or there is no more time for them to."""
     is_seen = (checks.acceptance > FINE_ACCEPTANCE) | (history.since_fit >= ROUNDS_TO_TELL)
-    is_steady = is_seen & ~checks.remembers & ~checks.drifts & ~history.unfitted
+    is_steady = is_seen & ~checks.remembers & ~checks.drifts & ~history.transplanted
     # Twice the rounds of burn-in, with the next, should be left for the estimate.
     is_short = budget.left < 2 * (history.since_fit + 1) * ROUND_COST
-    awaits_fit = history.unfitted & _may_fit(history, budget)
+    awaits_fit = history.transplanted & _may_fit(history, budget)
     return is_steady | (history.since_fit >= LONGEST_BURN_IN) | (is_short & ~awaits_fit)
 
 

@@ -24,13 +24,9 @@ CHAINS_A_CLIMB, FEW_DIMENSIONS = (2, 4), 10
 BATCH_SHARE = 0.1
 # A climb is cut off after this many calls, and half a call for each dimension.
 LONGEST_CLIMB = 100
-# In the first batch, these shares start at prior draws and at the posterior. The rest start at
-# levels of the ladder, spread evenly.
-FROM_PRIOR, FROM_POSTERIOR = 3 / 8, 1 / 8
-# An irrational step, so that each level renews other starts.
-LEVEL_SHIFT = 2**0.5 - 1
-# In later batches one start in this many is a prior draw. The others lie up to this many times as
-# far out as the known mass, which counts up to this many deviations, and this closely at least.
+# The first batch starts at prior draws, and of later ones one start in this many. The others lie up
+# to this many times as far out as the known mass, which counts up to this many deviations, and are
+# spread by at least this.
 PRIOR_EVERY, FARTHEST, MOST_DEVIATIONS, LEAST_SPREAD = 3, 1.5, 2.5, 0.05
 
 
@@ -46,17 +42,6 @@ def begin(prior_draws: Array) -> Search:
     xp, (chains, dimension) = namespace(prior_draws), prior_draws.shape
     starts = prior_draws[: chains // CHAINS_A_CLIMB[dimension > FEW_DIMENSIONS]]
     return Search(starts, xp.zeros((), int), xp.zeros((), int), xp.zeros(()))
-
-
-def note_level(search: Search, positions: Array, level: Array) -> Search:
-    """Move some of the starts to the chains of this level, which is 1 for the first."""
-    count = len(search.starts)
-    place = np.arange(count) / count
-    is_due = golden_points(count, level * LEVEL_SHIFT) * level < 1
-    renewed = (place >= FROM_PRIOR) & (is_due | (place >= 1 - FROM_POSTERIOR))
-    chosen = positions[:: len(positions) // count]
-    starts = namespace(positions).where(renewed[:, None], chosen, search.starts)
-    return search._replace(starts=starts)
 
 
 def step(

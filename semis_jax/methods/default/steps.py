@@ -75,7 +75,6 @@ def _temper(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         particles=path.states,
         tempering=ladder,
         tuning=path.tuning,
-        search=search.note_level(state.search, path.states.position[-1], status.num_levels),
     )
     log_normaliser = log_mean(ladder.log_normalisers)
     return _record(state, ladder.log_evidence, ladder.error, log_normaliser, moved, True)
@@ -98,7 +97,7 @@ def _fit(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
         state.watch.checks.acceptance,
     )
     return state._replace(
-        history=history._replace(fits=history.fits + 1, since_fit=0, kept=0, unfitted=False),
+        history=history._replace(fits=history.fits + 1, since_fit=0, kept=0, transplanted=False),
         tuning=walking.for_new_frames(state.tuning, len(frame.centre)),
         proposal=fitted,
         watch=state.watch._replace(baseline=baseline),
@@ -122,7 +121,7 @@ def _search(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
     has_grown = coverage.mixture.size > state.proposal.mixture.size
     return state._replace(
         status=state.status._replace(tally=coverage.tally),
-        history=state.history._replace(unfitted=state.history.unfitted | has_grown),
+        history=state.history._replace(transplanted=state.history.transplanted | has_grown),
         particles=put(state.particles, -1, coverage.chains),
         proposal=state.proposal._replace(mixture=coverage.mixture),
         search=searched,
@@ -134,7 +133,7 @@ def _rescue(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
     chains = pick(state.particles, -1)
     chains = rounds.transplant(chains, position, log_likelihood, RESCUED_SHARE, history.rescues)
     return state._replace(
-        history=history._replace(rescues=history.rescues + 1, since_fit=0, unfitted=True),
+        history=history._replace(rescues=history.rescues + 1, since_fit=0, transplanted=True),
         particles=put(state.particles, -1, chains),
     )
 

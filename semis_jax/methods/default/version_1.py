@@ -7,7 +7,9 @@ import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
-_FRAMES, _MEMBERS = "proposal/mixture/components/frame/", "proposal/mixture/components/members/"
+_FRAMES, _MEMBERS, _CHOSEN = (
+    f"proposal/mixture/components/{part}/" for part in ("frame", "members", "chosen")
+)
 # The start of a name in format 2, and of the one in format 1 whose array it takes as it is.
 _SAME = {
     "status/": "status/",
@@ -18,6 +20,7 @@ _SAME = {
     "earlier/": "earlier/",
     "tuning/": "tuning/",
     "history/": "course/",
+    "history/transplanted": "course/unfitted",
     "history/rescues": "course/retries",
     "tempering/": "ladder/",
     "tempering/temperature/": "ladder/wall/",
@@ -28,13 +31,13 @@ _SAME = {
     "proposal/mixture/log_weights": "mixture/components/student/log_weight",
     _FRAMES: "mixture/components/student/",
     _FRAMES + "centre": "mixture/components/student/mean",
-    _MEMBERS + "0/": "mixture/components/tail/",
-    _MEMBERS + "1/": "mixture/components/warp/",
-    _MEMBERS + "1/base/": "mixture/components/tail/",
-    _MEMBERS + "2/regression/": "mixture/components/bend/",
-    _MEMBERS + "2/regression/centre": "mixture/components/student/mean",
-    _MEMBERS + "2/residuals/": "mixture/components/warp/",
-    _MEMBERS + "2/residuals/base/": "mixture/components/tail/",
+    _MEMBERS + "Student/": "mixture/components/tail/",
+    _MEMBERS + "Marginal/": "mixture/components/warp/",
+    _MEMBERS + "Marginal/base/": "mixture/components/tail/",
+    _MEMBERS + "Autoregressive/regression/": "mixture/components/bend/",
+    _MEMBERS + "Autoregressive/regression/centre": "mixture/components/student/mean",
+    _MEMBERS + "Autoregressive/residuals/": "mixture/components/warp/",
+    _MEMBERS + "Autoregressive/residuals/base/": "mixture/components/tail/",
     "search/starts": "scouts",
     "search/batches": "course/searches",
     "search/calls": "course/search_calls",
@@ -70,7 +73,9 @@ def renamed(old: Arrays) -> Arrays:
         "history/last": _last_stage(old),
         "tempering/error": np.sqrt(old["ladder/variance"]),
         "tempering/pace": np.log(powers[-1] / powers[-2]) if len(powers) > 2 else np.inf,
-        "proposal/mixture/components/family": np.where(bent, 2, warped),
+        _CHOSEN + "Student": ~bent & ~warped,
+        _CHOSEN + "Marginal": ~bent & warped,
+        _CHOSEN + "Autoregressive": bent,
         "bridge/draws": draws,
         "watch/baseline/log_evidence": old["course/earlier_log_evidence"] - new["proposal/log_top"],
     }

@@ -14,6 +14,8 @@ from driver_support import (
 from script_fixtures import CURVED_METHOD, DATA
 
 import semis_jax as sj
+from semis_jax.maths.proposals import families
+from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.methods.default.recovery import RECORD
 
 every_version = pytest.mark.parametrize("version", [1, 2])
@@ -28,6 +30,12 @@ def stored(path, version, name):
     shutil.copy(DATA / f"checkpoint-{version}-curved-{name}.npz", path)
     with np.load(path) as members:
         return dict(members)
+
+
+def kept_rounds(members):
+    kept = members["state/course/kept" if members["format_version"] == 1 else "state/history/kept"]
+    assert kept > 0
+    return kept
 
 
 def resume(path, method=CURVED_METHOD):
@@ -59,8 +67,7 @@ def test_a_finished_run_goes_further(path, version):
     with interrupt_after(1), pytest.raises(KeyboardInterrupt):
         sj.run(0, make_curved_model(), method, checkpoint=path)
     with np.load(path) as later:
-        kept = members["state/course/kept" if version == 1 else "state/history/kept"]
-        assert later["state/history/kept"] == kept + 1 > 1
+        assert later["state/history/kept"] == kept_rounds(members) + 1
     assert resume(path, method)[0].log_evidence_error <= 0.001
 
 
@@ -103,3 +110,21 @@ def test_a_run_stopped_after_every_step_ends_on_the_same_bits(path, precision):
         with interrupt_after(1), pytest.raises(KeyboardInterrupt):
             sj.run(0, make_curved_model(), CURVED_METHOD, checkpoint=path)
     assert_same(resume(path)[0], alone)
+
+
+@every_version
+@pytest.mark.parametrize("change", ["added", "removed"])
+def test_a_change_to_the_families_keeps_the_rounds(path, monkeypatch, version, change):
+    class Added(Marginal):
+        pass
+
+    first, *rest = families.FAMILIES
+    changed = (first, Added, *rest) if change == "added" else (first,)
+    monkeypatch.setattr(families, "FAMILIES", changed)
+    members = stored(path, version, "rounds")
+    with interrupt_after(1), pytest.raises(KeyboardInterrupt):
+        sj.run(0, make_curved_model(), CURVED_METHOD, checkpoint=path)
+    with np.load(path) as later:
+        assert later["state/history/kept"] == kept_rounds(members) + 1
+        uses_student = change == "removed"
+        assert (later["state/watch/checks/acceptance"] < 0.7) == uses_student

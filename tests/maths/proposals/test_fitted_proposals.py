@@ -8,7 +8,7 @@ from scipy import special, stats
 from semis_jax.maths.frame import frame_of, unit_frame
 from semis_jax.maths.proposals.autoregressive import Autoregressive
 from semis_jax.maths.proposals.contract import SPARE_NORMALS, Pool, Samples
-from semis_jax.maths.proposals.families import FAMILIES, families, match_scores
+from semis_jax.maths.proposals.families import FAMILIES, match_scores
 from semis_jax.maths.proposals.fitting import fit_mixture
 from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.maths.proposals.mixture import draw, log_density, normals_per_draw, single
@@ -91,7 +91,8 @@ def test_the_fit_finds_the_shape_and_integrates_its_target(target, counts, kinds
     normals = random.normal(size=(DRAWS, normals_per_draw(3)))
     mixture, *drawn = fit_and_draw(pool_of(points, density(points)), normals)
     assert int(mixture.size) in counts
-    assert {families(3)[index] for index in mixture.components.family[: mixture.size]} <= {*kinds}
+    chosen = sum(mixture.components.chosen[family.__name__].sum() for family in kinds)
+    assert chosen == mixture.size
     assert assert_integrates(density, *drawn).std() < 1
 
 

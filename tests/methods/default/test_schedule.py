@@ -13,7 +13,7 @@ from semis_jax.methods.flags import Flag
 # A run with a fair proposal and plenty of calls, after its second round of burn-in.
 USUAL = {
     **{"last": Stage.BURN_IN, "fits": 1, "rescues": 0, "rounds": 2, "since_fit": 2, "kept": 0},
-    **{"unfitted": False, "flags": 0, "power": 1.0, "has_gradient": True, "searches": 1},
+    **{"transplanted": False, "flags": 0, "power": 1.0, "has_gradient": True, "searches": 1},
     **{"search_share": 0.09, "has_unplaced_peaks": False, "earlier_acceptance": 0.0},
     **{"reached_goals": False, "acceptance": 0.6, "ess": 1000.0, "remembers": False},
     **{"drifts": False, "stray": False, "heavy_tail": False},
@@ -44,7 +44,7 @@ CASES = {
     "but not for ever": ({"remembers": True, "since_fit": 12}, Stage.BRIDGE),
     "nor with the last calls": ({"remembers": True, "left": 20.0}, Stage.BRIDGE),
     "chains that drift are fitted again": ({"drifts": True}, Stage.FIT),
-    "so are chains put on a peak": ({"unfitted": True}, Stage.FIT),
+    "so are chains put on a peak": ({"transplanted": True}, Stage.FIT),
     "and a poor proposal that improves": ({"acceptance": 0.3}, Stage.FIT),
     "not one that doesn't": ({"acceptance": 0.3, "earlier_acceptance": 0.28}, Stage.BRIDGE),
     "nor late in the budget": ({"acceptance": 0.3, "spent_share": 0.9}, Stage.BRIDGE),

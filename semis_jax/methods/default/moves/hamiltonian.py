@@ -34,8 +34,6 @@ TARGET_ELASTICITY, DURATION_GAIN = 1.4, 0.5
 WALLED = 0.05
 # Steps are spread over this range of the tuned one, so that no period of the target is hit.
 JITTER = 0.6, 1.2
-# These shares of the steps are up to e^REACH times shorter and longer, for a neck or a wide mode.
-SHORTER_SHARE, LONGER_SHARE, REACH = 0.12, 0.08, 2.5
 
 
 def first_step_size(dimension: int) -> float:
@@ -50,19 +48,13 @@ def move(key: Array, model: Model, mesh: Mesh | None, setting: Setting, walk: Wa
     most = jnp.clip(jnp.floor(setting.allowance - setting.stale), 1, MOST_LEAPS)
     leaps = jnp.clip(tuning.duration / tuning.step_size + rounding[0], 1, most).astype(jnp.int32)
     one = partial(hamiltonian_move, model, setting.power, leaps, setting.stale)
-    steps = tuning.step_size * _step_factors(jitter)
+    steps = tuning.step_size * (JITTER[0] + (JITTER[1] - JITTER[0]) * jitter)
     chains, flights = map_in_frames(
         one, mesh, setting.frames, walk.chains, momenta, steps, accept, walk.tallies
     )
     tuned = _tune(tuning, chains, flights, most)
     tuning = Tuning(*map(partial(jnp.where, setting.adapt), tuned, tuning))
     return Walk(chains, flights.first_gradient, flights.tally, tuning)
-
-
-def _step_factors(uniforms: Array) -> Array:
-    shorter = jnp.maximum(1 - uniforms / SHORTER_SHARE, 0)
-    longer = jnp.maximum(1 - (1 - uniforms) / LONGER_SHARE, 0)
-    return (JITTER[0] + (JITTER[1] - JITTER[0]) * uniforms) * jnp.exp(REACH * (longer - shorter))
 
 
 def _tune(tuning: Tuning, chains: Point, flights: Trajectory, most_leaps: Array) -> Tuning:
