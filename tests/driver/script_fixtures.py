@@ -2,7 +2,7 @@
 
 Run it when a version is raised: it leaves the files that exist alone. A checkpoint of the tests'
 own method pins the file's format, and one of each real method pins that method's state. Those of
-the curved model pin the default method among its kept rounds and at its end.
+the curved model pin the default method at the posterior and at its end.
 """
 
 import contextlib
@@ -52,7 +52,7 @@ if __name__ == "__main__":
     write_checkpoint(DATA / f"{stem}.npz", PriorSampling(num_samples=40), 1)
     for name, method in METHODS.items():
         write_checkpoint(DATA / f"{stem}-{name}.npz", method, 4 if name == "default" else 1)
-    for name, steps in {"rounds": 13, "finished": 0}.items():
+    for name, steps in {"rounds": 11, "finished": 0}.items():
         write_checkpoint(
             DATA / f"{stem}-curved-{name}.npz", CURVED_METHOD, steps, make_curved_model
         )

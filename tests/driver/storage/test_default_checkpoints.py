@@ -18,6 +18,7 @@ from semis_jax.maths.proposals import families
 from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.methods.default.recovery import RECORD
 
+FURTHER = sj.SeMIS(target_error=0.001, min_ess=300)
 every_version = pytest.mark.parametrize("version", [1, 2])
 
 
@@ -63,12 +64,11 @@ def test_a_finished_run_of_version_2_gives_the_result_that_it_holds(path):
 @every_version
 def test_a_finished_run_goes_further(path, version):
     members = stored(path, version, "finished")
-    method = sj.SeMIS(target_error=0.001, min_ess=300)
     with interrupt_after(1), pytest.raises(KeyboardInterrupt):
-        sj.run(0, make_curved_model(), method, checkpoint=path)
+        sj.run(0, make_curved_model(), FURTHER, checkpoint=path)
     with np.load(path) as later:
         assert later["state/history/kept"] == kept_rounds(members) + 1
-    assert resume(path, method)[0].log_evidence_error <= 0.001
+    assert resume(path, FURTHER)[0].log_evidence_error <= 0.001
 
 
 def test_a_run_of_version_1_keeps_its_proposal_and_its_rounds(path):
@@ -121,9 +121,9 @@ def test_a_change_to_the_families_keeps_the_rounds(path, monkeypatch, version, c
     first, *rest = families.FAMILIES
     changed = (first, Added, *rest) if change == "added" else (first,)
     monkeypatch.setattr(families, "FAMILIES", changed)
-    members = stored(path, version, "rounds")
+    members = stored(path, version, "finished")
     with interrupt_after(1), pytest.raises(KeyboardInterrupt):
-        sj.run(0, make_curved_model(), CURVED_METHOD, checkpoint=path)
+        sj.run(0, make_curved_model(), FURTHER, checkpoint=path)
     with np.load(path) as later:
         assert later["state/history/kept"] == kept_rounds(members) + 1
         uses_student = change == "removed"
