@@ -15,7 +15,7 @@ from semis_jax.maths.runtime.arrays import Array, histogram, namespace, ndtri, r
 
 # The knots are SCALE × sinh of even steps to ±END: dense near the centre, and out to 18 deviations.
 COUNT, END, SCALE = 25, 4.5, 0.4
-KNOTS = SCALE * np.sinh(np.linspace(-END, END, COUNT))
+KNOTS = tuple(SCALE * math.sinh(step) for step in np.linspace(-END, END, COUNT))
 # The points imagined in each bin, so that every bin has some mass.
 PSEUDO_COUNT = 0.1
 # Above this, the samples are too few to fit more than a frame, and a draw is slow.
@@ -62,7 +62,7 @@ class Marginal(NamedTuple):
     def draw_white(self, normals: Array) -> Array:
         values = self.base.draw_white(normals, len(self.widths))
         pieces = (values.T.copy() > self.images.T[1:-1, :, None]).sum(axis=0, dtype=np.int8).T
-        return _interpolate(self.images, KNOTS * self.widths[:, None], values, pieces)[0]
+        return _interpolate(self.images, _knots(self.widths), values, pieces)[0]
 
 
 def _fit_maps(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -81,7 +81,12 @@ def _fit_maps(values: Array, weights: Array) -> tuple[Array, Array]:
     variances = weights @ values**2
     gains = weights @ (log_slopes - mapped**2 / 2) + (xp.log(variances) + 1) / 2
     plain = gains < bins * grain  # twice what the bins would gain on noise
-    return xp.where(plain, xp.sqrt(variances), widths), xp.where(plain[:, None], KNOTS, images)
+    images = xp.where(plain[:, None], np.array(KNOTS), images)
+    return xp.where(plain, xp.sqrt(variances), widths), images
+
+
+def _knots(widths: Array) -> Array:
+    return np.array(KNOTS) * widths[:, None]
 
 
 def _knots_below(scaled: Array) -> Array:
@@ -96,7 +101,7 @@ def _knots_below(scaled: Array) -> Array:
 def _to_normal(widths: Array, images: Array, values: Array) -> tuple[Array, Array]:
     """The mapped values, and the log slope of the map at each."""
     pieces = namespace(values).clip(_knots_below(values / widths) - 1, 0, COUNT - 2)
-    return _interpolate(KNOTS * widths[:, None], images, values, pieces)
+    return _interpolate(_knots(widths), images, values, pieces)
 
 
 def _interpolate(knots: Array, images: Array, values: Array, pieces: Array) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ class Student(NamedTuple):
     def fit_white(cls, white: Array, weights: Array) -> Self:
         """The best of a few tails. Give it held-out points: a frame hugs those that it has seen."""
         xp, dimension = namespace(white), white.shape[1]
-        freedoms, offsets, constants = _choices(dimension)
+        freedoms, offsets, constants = np.array(_choices(dimension))
         radii = squared_norms(white)
         excess = xp.log(radii + CENTRAL) - float(digamma(dimension / 2) + math.log(2))
         log_spreads = weights @ excess / (weights.sum() + IMAGINED_POINTS) + offsets

@@ -93,6 +93,7 @@ def next_stage(history: History, findings: Findings, budget: Budget) -> Array:
         (history.fits == 0, Stage.FIT),
         (_should_search(history, findings), Stage.SEARCH),
         (history.since_fit == 0, Stage.BURN_IN),
+        (findings.flags & int(Flag.NOISY) != 0, Stage.BRIDGE),
         (checks.stray & _may_rescue(history, budget), Stage.RESCUE),
         (burning_in & _should_refit(history, findings) & _may_fit(history, budget), Stage.FIT),
         (burning_in & ~_has_burnt_in(history, checks, budget), Stage.BURN_IN),

@@ -148,6 +148,9 @@ def test_a_family_gives_the_same_under_jit_and_has_the_shapes_of_its_blank(famil
         member = family.fit(frame, pool)
         return member.draw(frame, normals), member.log_density(frame, pool.held_out.positions)
 
+    with jax.enable_x64(False):  # a user may switch the precision between two runs
+        earlier = jax.jit(everything).trace(*firm((frame, pool, normals)))
+    assert {leaf.dtype.name for leaf in earlier.out_info} == {"float32"}
     pairs = (function(frame, pool, normals) for function in (everything, jax.jit(everything)))
     for ours, theirs in zip(*pairs, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)

@@ -60,6 +60,7 @@ CASES = {
         KEEPING | {"reached_goals": True, "heavy_tail": True},
         Stage.BRIDGE,
     ),
+    "a noisy likelihood never burns in": ({"flags": Flag.NOISY, "remembers": True}, Stage.BRIDGE),
     "a noisy likelihood gets one round": (KEEPING | {"flags": Flag.NOISY}, DONE),
 }
 
