@@ -16,7 +16,6 @@ class Summary(NamedTuple):
     bias: float
     rmse: float
     calls: float
-    cold: float
     warm: float  # the cold time, where there was only one run
     peak_bytes: int
 
@@ -35,9 +34,7 @@ def summarise(records: list[dict]) -> Summary | str:
     )
     warm = seconds if cold.all() else seconds[~cold]
     rmse = np.sqrt(np.mean(misses**2))
-    return Summary(
-        len(records), misses.mean(), rmse, calls.mean(), seconds[0], warm.mean(), memory.max()
-    )
+    return Summary(len(records), misses.mean(), rmse, calls.mean(), warm.mean(), memory.max())
 
 
 Study = dict[tuple[str, str], Summary | str]
@@ -53,11 +50,11 @@ def run_rows(study: Study) -> Iterator[list[object]]:
         for sampler in PACKAGES:
             row = study.get((name, sampler))
             if isinstance(row, str):
-                yield [name, sampler, row, *[""] * 6]
+                yield [name, sampler, row, *[""] * 5]
             elif row:
                 errors = [f"{row.bias:+.3f}", rounded(row.rmse), f"{row.calls / 1000:,.0f}k"]
-                seconds = [f"{row.cold:.1f}", f"{row.warm:.2f}" if row.runs > 1 else ""]
-                yield [name, sampler, row.runs, *errors, *seconds, f"{row.peak_bytes / 1e9:.2f}"]
+                seconds = f"{row.warm:.2f}" if row.runs > 1 else f"{row.warm:.0f}"
+                yield [name, sampler, row.runs, *errors, seconds, f"{row.peak_bytes / 1e9:.2f}"]
 
 
 def ratio_rows(study: Study) -> Iterator[list[object]]:
@@ -89,7 +86,6 @@ def write_tables(page: Path, output: Path) -> None:
         "bias",
         "RMSE",
         "calls",
-        "cold, s",
         "warm, s",
         "peak memory, GB",
     ]

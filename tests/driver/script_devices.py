@@ -50,6 +50,8 @@ def in_two_processes(folder, port, index):
                 save(folder / "not-interrupted", PriorSampling(), **options)
         except KeyboardInterrupt:
             save(folder / f"{name}-sharded", PriorSampling(), **options)
+    options["checkpoint"] = folder / "default.checkpoint"
+    save_run(folder / "default-sharded", sj.SeMIS(), **options)
 
 
 if __name__ == "__main__":

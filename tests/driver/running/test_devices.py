@@ -61,6 +61,9 @@ def test_two_processes_agree_with_one_and_only_the_first_prints_and_writes(tmp_p
     alone = sj.run(0, make_model(), PriorSampling())
     assert_same(sj.load(folders[0] / "run-sharded.npz"), alone, rtol=1e-9)
     assert_study_matches_one_device(folders[0])
+    sharded, alone = sj.load(folders[0] / "default-sharded.npz"), sj.run(0, make_model())
+    assert sharded.num_calls == alone.num_calls
+    assert sharded.log_evidence == pytest.approx(alone.log_evidence, abs=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
