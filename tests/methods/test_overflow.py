@@ -57,8 +57,9 @@ def test_in_float32_where_much_of_the_prior_overflows(prior):
 
 @pytest.mark.slow
 def test_a_rate_that_overflows_on_one_side_only():
-    model = sj.Model(lambda x: poisson.logpmf(COUNTS, jnp.exp(x)).sum(), HEAVY)
-    exact = by_quadrature(lambda x: stats.poisson.logpmf(COUNTS, np.exp(x)).sum(), HEAVY)
+    prior = stats.t(1, 0, 20)  # so that about 18 of the first draws overflow
+    model = sj.Model(lambda x: poisson.logpmf(COUNTS, 2 * jnp.exp(x)).sum(), prior)
+    exact = by_quadrature(lambda x: stats.poisson.logpmf(COUNTS, 2 * np.exp(x)).sum(), prior)
     assert_excused(sj.run(0, model), exact)
 
 
