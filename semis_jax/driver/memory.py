@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from semis_jax.driver import programs
+from semis_jax.maths.runtime.arrays import working_type
 from semis_jax.methods.contract import Method
 from semis_jax.methods.default.semis import SeMIS
 
@@ -28,7 +29,7 @@ class Footprint(NamedTuple):
 
 
 def footprint(method: Any, dimension: int) -> Footprint:
-    return _footprint(method, dimension, jax.dtypes.canonicalize_dtype(float))
+    return _footprint(method, dimension, working_type())
 
 
 @functools.lru_cache(maxsize=64)

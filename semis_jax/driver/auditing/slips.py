@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from semis_jax.maths.runtime.arrays import working_type
 from semis_jax.maths.runtime.compilation import program
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.priors.joint import Transform
@@ -37,7 +38,7 @@ _ROUNDINGS = 64
 
 def prior_points(dimension: int) -> np.ndarray:
     points = np.random.default_rng(0).standard_normal((POINTS, dimension))
-    return points.astype(jax.dtypes.canonicalize_dtype(float))
+    return points.astype(working_type())
 
 
 def slip_in_prior(source: Model, staged: Model) -> str | None:

@@ -9,6 +9,7 @@ from semis_jax.driver import programs
 from semis_jax.driver.keys import key_words
 from semis_jax.driver.memory import require_memory
 from semis_jax.driver.results.record import Record
+from semis_jax.maths.runtime.arrays import working_type
 from semis_jax.maths.variates import typed_key
 from semis_jax.methods.refresh import refresh
 from semis_jax.methods.settings import whole_number
@@ -35,7 +36,7 @@ def draw_posterior(result: Record, key: Any, count: int, model: Model | None, st
         )
     model = stage(model)
     model.clear_pending()
-    dtype = jax.dtypes.canonicalize_dtype(float)
+    dtype = working_type()
     positions = result.positions[chosen].astype(dtype)
     log_likelihoods = np.asarray(programs.log_likelihoods_at(model, positions))
     model.raise_pending()

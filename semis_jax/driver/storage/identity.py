@@ -11,6 +11,7 @@ from semis_jax.driver import programs
 from semis_jax.driver.running.assembly import settings_of
 from semis_jax.driver.running.job import Job
 from semis_jax.driver.storage.archive import Arrays
+from semis_jax.maths.runtime.arrays import working_type
 from semis_jax.methods.contract import Outcome
 from semis_jax.modelling.base import plain_array
 from semis_jax.modelling.model import Model
@@ -24,7 +25,7 @@ def identify(job: Job) -> dict[str, Any]:
     model = job.model_of(0)
     return {
         "study": job.is_study,
-        "precision": jax.dtypes.canonicalize_dtype(float).name,
+        "precision": working_type().name,
         "keys": _digest(job.words),
         "method": type(job.method).__name__,
         "settings": settings_of(job.method),

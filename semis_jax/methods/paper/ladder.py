@@ -20,6 +20,7 @@ from semis_jax.maths.estimators.walls import Wall
 from semis_jax.maths.estimators.weights import normalise, systematic_resample
 from semis_jax.maths.kernels.elliptical import Chains, slice_chains
 from semis_jax.maths.runtime.trees import choose
+from semis_jax.maths.variates import typed_key
 from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.contract import DONE, Levels, Status, with_phase
 from semis_jax.methods.flags import Flag, flag_if
@@ -269,5 +270,5 @@ def _write(state: State, levels: dict[str, Array], history: dict[str, Array]) ->
 
 
 def _split(state: State) -> _Keys:
-    key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
+    key = typed_key(state.key)
     return _Keys(*jax.random.split(key, len(_Keys._fields)))

@@ -10,6 +10,7 @@ from jax import Array
 
 from semis_jax.maths.estimators.walls import Wall
 from semis_jax.maths.kernels.conditional import FIRST_SPREAD
+from semis_jax.maths.variates import typed_key
 from semis_jax.methods.contract import Step, empty_levels, initial_status
 from semis_jax.methods.flags import Flag
 from semis_jax.methods.paper.ladder import (
@@ -113,7 +114,7 @@ class LadderMethod(abc.ABC):
         if self.max_calls <= int(state.max_calls) or int(status.tally.fault):
             return state
         if int(status.flags) & (Flag.NO_SUPPORT | Flag.FEW_SEEDS):
-            key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
+            key = typed_key(state.key)
             fresh = self.init(key, state.positions.shape[1])
             return fresh._replace(status=fresh.status._replace(tally=status.tally))
         if int(status.flags) & Flag.UNFINISHED:
