@@ -1,0 +1,133 @@
+"""A group G of signed permutations of the coordinates, and one fundamental domain F of it.
+
+The prior is unchanged by any such map. If ln L is too, Z is |G| times the integral over F.
+
+G exchanges *units*, which are blocks of coordinates such as a component's mean and scale, within
+each of several sets. It also negates each of several disjoint *flips*, which are sets of
+coordinates too. A point is in F if each flip's linear form isn't negative, and the units of each
+set are in the order of their linear keys. That is exact for any weights that aren't all zero.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semis_jax.maths.runtime.arrays import Array, histogram, namespace
+from semis_jax.maths.runtime.control import when
+
+NO_FLIP = -1
+
+
+class Symmetry(NamedTuple):
+    """Each array has an entry for each coordinate. A group of coordinates is named by one of them.
+
+    A coordinate that is never exchanged is its own role and unit. Exchanges must take flips to
+    flips, and the coordinates of one role must have the same weights.
+    """
+
+    roles: Array  # the first of the coordinates that this one changes places with
+    units: Array  # the coordinate that names its unit; in one set, these have the same role
+    flips: Array  # the coordinate that names its flip, or NO_FLIP
+    key_weights: Array  # its weight in its unit's key, which is taken after the flips
+    sign_weights: Array  # its weight in its flip's form
+
+
+def no_symmetry(dimension: int, xp: Any = np) -> Symmetry:
+    own = xp.arange(dimension, dtype=np.int32)
+    return Symmetry(own, own, xp.full_like(own, NO_FLIP), xp.zeros(dimension), xp.zeros(dimension))
+
+
+def is_trivial(symmetry: Symmetry) -> Array:
+    own = np.arange(len(symmetry.roles))
+    return ((symmetry.roles == own) & (symmetry.flips == NO_FLIP)).all()
+
+
+def log_order(symmetry: Symmetry) -> Array:
+    """ln |G|."""
+    xp, dimension = namespace(*symmetry), len(symmetry.roles)
+    own = xp.arange(dimension)
+    # At the first unit of each set, how many units the set has.
+    counts = histogram(symmetry.roles, 1.0 * (symmetry.units == own), dimension).astype(np.int32)
+    log_factorials = xp.cumsum(xp.log(xp.maximum(xp.arange(dimension + 1.0), 1)))
+    return log_factorials[counts].sum() + math.log(2) * (symmetry.flips == own).sum()
+
+
+def is_folded(symmetry: Symmetry, positions: Array) -> Array:
+    """Whether each position, along the last axis, is in F."""
+    xp = namespace(positions, *symmetry)
+
+    def test(_: Array) -> Array:
+        order = _resting_order(symmetry)
+        keys, roles = _keys(symmetry, positions)[..., order], symmetry.roles[order]
+        falls = (keys[..., 1:] < keys[..., :-1]) & (roles[1:] == roles[:-1])
+        return ~falls.any(-1) & (_forms(symmetry, positions) >= 0).all(-1)
+
+    return when(~is_trivial(symmetry), test, xp.ones(positions.shape[:-1], bool))
+
+
+def fold(symmetry: Symmetry, positions: Array, *vectors: Array) -> Any:
+    """The image in F of each position.
+
+    Given `vectors` of the same shape, such as gradients, it returns a tuple: the images, and each
+    of the vectors under the same maps.
+    """
+
+    def move(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+        forms = _forms(symmetry, positions)
+        flipped = [_flipped(symmetry, forms, array) for array in arrays]
+        return _sorted(symmetry, _keys(symmetry, flipped[0]), *flipped)
+
+    moved = when(~is_trivial(symmetry), move, (positions, *vectors))
+    return moved if vectors else moved[0]
+
+
+def scattered(symmetry: Symmetry, positions: Array, normals: Array) -> Array:
+    """A uniformly random image of each position, given standard normals of the same shape."""
+
+    def move(positions: Array) -> Array:
+        # A normal's sign and its size are independent, so one may serve a flip and a unit.
+        draws = namespace(normals, *symmetry).asarray(normals)
+        flipped = _flipped(symmetry, draws[..., symmetry.flips], positions)
+        return _sorted(symmetry, abs(draws)[..., symmetry.units], flipped)[0]
+
+    return when(~is_trivial(symmetry), move, positions)
+
+
+def _forms(symmetry: Symmetry, positions: Array) -> Array:
+    """For each coordinate, its flip's form, or zero."""
+    xp, has_flip = namespace(*symmetry), symmetry.flips != NO_FLIP
+    terms = positions * xp.where(has_flip, symmetry.sign_weights, 0)
+    return _totals(xp.maximum(symmetry.flips, 0), terms) * has_flip
+
+
+def _keys(symmetry: Symmetry, positions: Array) -> Array:
+    """For each coordinate, its unit's key."""
+    return _totals(symmetry.units, positions * symmetry.key_weights)
+
+
+def _totals(groups: Array, terms: Array) -> Array:
+    """For each term, the sum of its group along the last axis."""
+    xp = namespace(groups, terms)
+    if xp is not np:
+        return xp.zeros_like(terms).at[..., groups].add(terms)[..., groups]
+    starts = np.arange(0, terms.size, len(groups)).reshape(*terms.shape[:-1], 1)
+    return histogram(starts + groups, terms, terms.size)[starts + groups]
+
+
+def _flipped(symmetry: Symmetry, forms: Array, array: Array) -> Array:
+    """With each flip negated whose form is negative."""
+    return namespace(forms, array).where((forms < 0) & (symmetry.flips != NO_FLIP), -array, array)
+
+
+def _resting_order(symmetry: Symmetry) -> Array:
+    """The coordinates by role, and within a role by unit."""
+    return namespace(*symmetry).lexsort((symmetry.units, symmetry.roles))
+
+
+def _sorted(symmetry: Symmetry, keys: Array, *arrays: Array) -> tuple[Array, ...]:
+    """With the units of each set in the order of their keys. Tied units keep their order."""
+    xp, order = namespace(keys, *symmetry, *arrays), _resting_order(symmetry)
+    roles = xp.broadcast_to(symmetry.roles[order], keys.shape)
+    sources = xp.asarray(order)[xp.lexsort((keys[..., order], roles))][..., xp.argsort(order)]
+    return tuple(xp.take_along_axis(array, sources, -1) for array in arrays)
