@@ -52,7 +52,7 @@ def _entries(name: str, value: Any) -> list[str]:
         return [_entry("###", name + _signature(value), value)]
     # A record that is only ever returned has its fields, and no call.
     signature = _signature(value)
-    is_returned = name in ("Result", "Study", "Comparison") or len(signature) > 120
+    is_returned = name in ("Result", "Mode", "Study", "Comparison") or len(signature) > 120
     entries = [_entry("###", name if is_returned else name + signature, value)]
     if is_returned and "Attributes:" not in value.__doc__ and hasattr(value, "__match_args__"):
         entries.append(f"Fields: {', '.join(f'`{field}`' for field in value.__match_args__)}.\n")

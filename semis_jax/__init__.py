@@ -1,6 +1,7 @@
 """Bayesian evidence and posterior samples by sequential multiple importance sampling."""
 
 from semis_jax.driver.results.merging import merge
+from semis_jax.driver.results.modes import Mode
 from semis_jax.driver.results.result import Result, load
 from semis_jax.driver.results.study import Study
 from semis_jax.driver.running.entries import run, run_many
@@ -31,6 +32,7 @@ __all__ = [
     "Comparison",
     "LogNormal",
     "LogUniform",
+    "Mode",
     "Model",
     "MultivariateNormal",
     "Nataf",

@@ -6,12 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import semis_jax as sj
 from semis_jax.command import structural
 from semis_jax.command.model_file import load_model
 from semis_jax.command.options import flag
 from semis_jax.driver.results.record import SCALARS
 from semis_jax.driver.storage.archive import writable_target
+from semis_jax.modelling.names import flatten_named
 
 Report = tuple[dict[str, Any], str]
 
@@ -119,9 +122,25 @@ def _write(result: sj.Result, folder: Path) -> None:
 def _report(result: sj.Result) -> Report:
     values = {name: getattr(result, name) for name in SCALARS} | {
         "warnings": list(result.warnings),
+        "modes": [_mode_values(mode) for mode in result.modes],
         "num_levels": len(result.levels),
         "method": result.method,
         "settings": result.settings,
         "precision": result.positions.dtype.name,
     }
     return values, result.summary()
+
+
+def _mode_values(mode: sj.Mode) -> dict[str, Any]:
+    return {
+        "share": mode.share,
+        # Most readers of JSON take every number as a double.
+        "copies": mode.copies if mode.copies <= sys.float_info.max else None,
+        "log_likelihood": mode.log_likelihood,
+        "place": {name: _real(leaf) for name, leaf in flatten_named(mode.place).items()},
+    }
+
+
+def _real(leaf: np.ndarray) -> np.ndarray:
+    """JSON has no complex numbers, so they gain a last axis of two parts."""
+    return np.stack([leaf.real, leaf.imag], axis=-1) if np.iscomplexobj(leaf) else leaf

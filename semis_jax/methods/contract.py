@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 
 from semis_jax.maths.runtime.arrays import Array, namespace
+from semis_jax.maths.symmetry import Symmetry
 from semis_jax.modelling.evaluation import NO_FAULT, Tally, empty_tally
 
 DONE = -1
@@ -53,6 +54,7 @@ class Outcome(NamedTuple):
     log_likelihoods: Array
     log_weights: Array  # normalised; -inf marks an empty place
     levels: Levels  # rows from `status.num_levels` on are empty
+    symmetry: Symmetry  # that the run found; the positions are scattered over all its copies
 
 
 class Step(NamedTuple):

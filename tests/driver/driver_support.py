@@ -27,6 +27,7 @@ import semis_jax as sj
 from semis_jax.driver.running.progress import Progress
 from semis_jax.maths.estimators.reservoir import Reservoir, empty_reservoir, log_inflation, offer
 from semis_jax.maths.estimators.weights import effective_size, normalise
+from semis_jax.maths.symmetry import no_symmetry
 from semis_jax.methods import contract
 from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.flags import Flag, flag_if
@@ -79,8 +80,17 @@ def finish(state):
     log_weights = normalise(kept.log_weights + log_inflation(kept))
     size = effective_size(log_weights)
     levels = contract.empty_levels(400)
+    symmetry = no_symmetry(kept.points.shape[1], jnp)
     return contract.Outcome(
-        state.status, jnp.nan, size, size, kept.points, kept.log_weights, log_weights, levels
+        state.status,
+        jnp.nan,
+        size,
+        size,
+        kept.points,
+        kept.log_weights,
+        log_weights,
+        levels,
+        symmetry,
     )
 
 

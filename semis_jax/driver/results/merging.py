@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, logsumexp
 
 from semis_jax.driver.results.result import Result
+from semis_jax.maths.diagnostics.copies import order
 from semis_jax.modelling.names import flatten_named
 
 RUNS_DISAGREE = (
@@ -63,6 +64,8 @@ def merge(results: Iterable[Result]) -> Result:
     log_weights = [
         result.log_weights + float(share) for result, share in zip(results, log_shares, strict=True)
     ]
+    # A symmetry is the model's, so any run's group and domain serve for the points of all.
+    symmetries = [result._symmetry for result in results if result._symmetry is not None]
     return Result(
         log_evidence=float(log_evidence),
         log_evidence_error=float(error),
@@ -84,6 +87,7 @@ def merge(results: Iterable[Result]) -> Result:
         method=heaviest.method,
         settings=heaviest.settings,
         keys=np.concatenate([result.keys for result in results]),
+        _symmetry=max(symmetries, key=order, default=None),
         _replica=any(result._replica for result in results),
     )
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from semis_jax.maths.symmetry import Symmetry
+
 # A result's numbers, under the names that files, studies and `--json` give them.
 SCALARS: dict[str, type] = {
     "log_evidence": float,
@@ -44,5 +46,7 @@ class Record:
     method: str
     settings: dict[str, Any]
     keys: np.ndarray
+    # The exact symmetry that the run found, if any. The points are scattered over its copies.
+    _symmetry: Symmetry | None = None
     # Process 0 holds the same result, and is the one that writes it.
     _replica: bool = False

@@ -1,12 +1,14 @@
 """What a run returns."""
 
 import dataclasses
+import functools
 import os
 from pathlib import Path
 from typing import Any
 
 from semis_jax.driver.results import summary
 from semis_jax.driver.results.arviz_export import to_arviz
+from semis_jax.driver.results.modes import Census, Mode, take_census
 from semis_jax.driver.results.posterior import draw_posterior
 from semis_jax.driver.results.record import Record
 from semis_jax.driver.storage import archive, result_file
@@ -40,6 +42,19 @@ class Result(Record):
         keys: The data of the run's key, in one row; a merged result has a row a run.
     """
 
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The posterior's modes, the largest share of Z first. A failed run has none.
+
+        They are found among the stored points when first asked for, with no likelihood call.
+        Where many modes have too few points each to be listed, the shares sum to less than 1.
+        """
+        return self._census.modes
+
+    @functools.cached_property
+    def _census(self) -> Census:
+        return take_census(self)
+
     def posterior(self, key: Any, n: int, *, model: Model | None = None, steps: int = 10) -> Any:
         """`n` draws of equal weight in random order, shaped like `samples`.
 
@@ -49,8 +64,8 @@ class Result(Record):
         return draw_posterior(self, key, n, model, steps)
 
     def summary(self) -> str:
-        """The evidence, the verdict and a table of the parameters, as text."""
-        return summary.as_text(self)
+        """The evidence, the verdict, the modes and a table of the parameters, as text."""
+        return summary.as_text(self, self._census)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an `.npz` file at exactly this path, for `load`. It is replaced atomically."""
@@ -66,7 +81,7 @@ class Result(Record):
         return f"<Result ln Z = {summary.evidence(self)}, {self.num_calls:,} calls, {verdict}>"
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(self, self._census)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from semis_jax.driver.results import mode_table
+from semis_jax.driver.results.modes import Census
 from semis_jax.driver.results.record import Record
 from semis_jax.modelling.names import flatten_scalars
 from semis_jax.modelling.periodic import unwrap
@@ -14,19 +16,24 @@ _MOST_ROWS = 30
 _COLUMNS = ("parameter", "mean", "sd", "5%", "50%", "95%")
 
 
-def as_text(result: Record) -> str:
-    lines = [f"{name:<10}{printable(value)}" for name, value in _facts(result)]
+def as_text(result: Record, census: Census) -> str:
+    lines = [f"{name:<10}{printable(value)}" for name, value in _facts(result, census)]
     lines += [f"warning   {printable(warning)}" for warning in result.warnings]
+    table, notes = mode_table.rows(result, census)
+    if table:
+        lines += ["", text_table(table), *notes]
     rows, omitted = _parameter_rows(result)
     if rows:
         lines += ["", text_table([_COLUMNS, *rows]), *omitted]
     return "\n".join(lines)
 
 
-def as_html(result: Record) -> str:
-    facts = [*_facts(result), *(("warning", warning) for warning in result.warnings)]
+def as_html(result: Record, census: Census) -> str:
+    facts = [*_facts(result, census), *(("warning", warning) for warning in result.warnings)]
     rows, omitted = _parameter_rows(result)
-    parts = [html_table(None, facts), html_table(_COLUMNS, rows) if rows else ""]
+    table, notes = mode_table.rows(result, census)
+    parts = [html_table(None, facts), html_table(table[0], table[1:]) if table else ""]
+    parts += [*(f"<p>{note}</p>" for note in notes), html_table(_COLUMNS, rows) if rows else ""]
     return "".join([*parts, *(f"<p>{note}</p>" for note in omitted)])
 
 
@@ -66,11 +73,12 @@ def html_table(columns: Sequence[str] | None, rows: Sequence[Sequence[str]]) -> 
     return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
 
 
-def _facts(result: Record) -> list[tuple[str, str]]:
+def _facts(result: Record, census: Census) -> list[tuple[str, str]]:
     runs = f"{len(result.keys)} runs, " if len(result.keys) > 1 else ""
     return [
         ("ln Z", evidence(result)),
         ("verdict", "reliable" if result.reliable else "NOT reliable"),
+        *([("modes", mode_table.headline(census))] if census.modes else []),
         ("ESS", f"{result.ess:,.0f}"),
         ("calls", f"{result.num_calls:,}"),
         ("method", f"{result.method}, {runs}{len(result.levels)} levels, {result.positions.dtype}"),

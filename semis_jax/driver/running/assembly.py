@@ -10,6 +10,7 @@ from semis_jax.driver.results.result import Result
 from semis_jax.driver.running.job import Job
 from semis_jax.driver.running.runners import Finished
 from semis_jax.maths.runtime.trees import pick
+from semis_jax.maths.symmetry import is_trivial
 from semis_jax.methods.contract import Status
 from semis_jax.methods.flags import HARMLESS, WARNINGS, Flag
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT
@@ -92,6 +93,7 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
         method=type(job.method).__name__,
         settings=settings_of(job.method),
         keys=job.words[[run]],
+        _symmetry=None if is_trivial(outcome.symmetry) else outcome.symmetry,
     )
 
 
@@ -113,6 +115,7 @@ def as_failure(result: Result, cause: str) -> Result:
         log_weights=log_weights,
         log_likelihoods=log_likelihoods,
         positions=positions,
+        _symmetry=None,
     )
 
 

@@ -10,6 +10,7 @@ from jax.tree_util import PyTreeDef
 from semis_jax.driver.results.record import SCALARS, Record
 from semis_jax.driver.storage import structure
 from semis_jax.driver.storage.archive import Arrays
+from semis_jax.maths.symmetry import NO_FLIP, Symmetry
 from semis_jax.modelling.names import flatten_named
 
 # The number of axes of each array that isn't a scalar or a sample.
@@ -33,6 +34,8 @@ def encode(result: Record, prefix: str = "") -> tuple[dict[str, Any], Arrays]:
         arrays[_member("samples", name)] = leaf
     for name, bounds in result.periods.items():
         arrays[_member("periods", name)] = np.stack(bounds)
+    if result._symmetry is not None:
+        arrays |= {f"symmetry/{name}": array for name, array in result._symmetry._asdict().items()}
     return header, {prefix + name: array for name, array in arrays.items()}
 
 
@@ -54,6 +57,11 @@ def decode(
     fields |= {name: kind(arrays[prefix + name].item()) for name, kind in SCALARS.items()}
     bounds = {name: arrays[prefix + _member("periods", name)] for name in header["periodic"]}
     fields["periods"] = {name: (low, high) for name, (low, high) in bounds.items()}
+    if prefix + "symmetry/roles" in arrays:
+        symmetry = Symmetry._make(arrays[f"{prefix}symmetry/{name}"] for name in Symmetry._fields)
+        if not _is_whole(symmetry, fields["positions"].shape[1]):
+            raise ValueError("its symmetry doesn't fit its positions")
+        fields["_symmetry"] = symmetry
     if like is None:
         samples = structure.decode(header["structure"], leaves)
     else:
@@ -65,6 +73,20 @@ def decode(
         method=str(header["method"]),
         settings=dict(header["settings"]),
     )
+
+
+def _is_whole(symmetry: Symmetry, dimension: int) -> bool:
+    roles, units, flips, *weights = symmetry
+    if not (
+        all(array.shape == (dimension,) for array in symmetry)
+        and all(array.dtype.kind == "i" and (array < dimension).all() for array in symmetry[:3])
+        and all(array.dtype.kind == "f" and np.isfinite(array).all() for array in weights)
+        and min(roles.min(), units.min(), flips.min() - NO_FLIP) >= 0
+    ):
+        return False
+    # Units that change places must have the same roles.
+    layouts = {(roles[unit], *np.sort(roles[units == unit])) for unit in np.unique(units)}
+    return len(layouts) == len(np.unique(roles[units]))
 
 
 def _member(group: str, name: str) -> str:

@@ -6,6 +6,7 @@ from semis_jax.maths.estimators.bridge_sums import independent_size
 from semis_jax.maths.estimators.weights import effective_size, normalise
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.trees import choose, filled, put
+from semis_jax.maths.symmetry import no_symmetry
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.default import bridge, verdict
 from semis_jax.methods.default.islands import merged
@@ -43,6 +44,7 @@ def finish(state: State) -> Outcome:
         log_likelihoods=log_likelihoods,
         log_weights=normalise(log_weights),
         levels=state.levels._replace(calls=calls),
+        symmetry=no_symmetry(positions.shape[1], xp),
     )
     return firm(outcome)
 

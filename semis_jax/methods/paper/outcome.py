@@ -14,6 +14,7 @@ from semis_jax.maths.estimators.balance import plain_weights
 from semis_jax.maths.estimators.genealogy import correlated_size, family_variance
 from semis_jax.maths.estimators.reservoir import log_inflation
 from semis_jax.maths.estimators.weights import normalise
+from semis_jax.maths.symmetry import no_symmetry
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.methods.paper.ladder import Rules, State
@@ -87,7 +88,10 @@ class Finish:
             flags=status.flags | flags, log_evidence=log_evidence, log_evidence_error=error
         )
         ess = jnp.minimum(ess, sums.weight_ess)
-        return Outcome(status, sis, ess, sums.weight_ess, positions, values, log_weights, table)
+        symmetry = no_symmetry(positions.shape[1], jnp)
+        return Outcome(
+            status, sis, ess, sums.weight_ess, positions, values, log_weights, table, symmetry
+        )
 
 
 def sum_weights(rules: Rules, state: State) -> Sums:
