@@ -6,6 +6,9 @@ G exchanges *units*, which are blocks of coordinates such as a component's mean 
 each of several sets. It also negates each of several disjoint *flips*, which are sets of
 coordinates too. A point is in F if each flip's linear form isn't negative, and the units of each
 set are in the order of their linear keys. That is exact for any weights that aren't all zero.
+
+Exchanging the units of a set of two may also negate some *mirrored* coordinates, as it takes a
+mixture's weight w to 1 - w. Each of those is in one of the two units, and is its own role.
 """
 
 import math
@@ -13,10 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semis_jax.maths.runtime.arrays import Array, histogram, namespace
+from semis_jax.maths.runtime.arrays import Array, histogram, namespace, running_maximum
 from semis_jax.maths.runtime.control import when
 
-NO_FLIP = -1
+NO_FLIP, MIRRORED = -1, -2
 
 
 class Symmetry(NamedTuple):
@@ -28,7 +31,7 @@ class Symmetry(NamedTuple):
 
     roles: Array  # the first of the coordinates that this one changes places with
     units: Array  # the coordinate that names its unit; in one set, these have the same role
-    flips: Array  # the coordinate that names its flip, or NO_FLIP
+    flips: Array  # the coordinate that names its flip, or NO_FLIP, or MIRRORED
     key_weights: Array  # its weight in its unit's key, which is taken after the flips
     sign_weights: Array  # its weight in its flip's form
 
@@ -45,12 +48,28 @@ def is_trivial(symmetry: Symmetry) -> Array:
 
 def log_order(symmetry: Symmetry) -> Array:
     """ln |G|."""
-    xp, dimension = namespace(*symmetry), len(symmetry.roles)
-    own = xp.arange(dimension)
-    # At the first unit of each set, how many units the set has.
-    counts = histogram(symmetry.roles, 1.0 * (symmetry.units == own), dimension).astype(np.int32)
-    log_factorials = xp.cumsum(xp.log(xp.maximum(xp.arange(dimension + 1.0), 1)))
-    return log_factorials[counts].sum() + math.log(2) * (symmetry.flips == own).sum()
+    return log_order_terms(symmetry).sum()
+
+
+def log_order_terms(symmetry: Symmetry) -> Array:
+    """What each coordinate adds to ln |G|, for the unit and the flip that it names."""
+    xp, own = namespace(*symmetry), np.arange(len(symmetry.roles))
+    order = _resting_order(symmetry)
+    roles = symmetry.roles[order]
+    ranks = (own - running_maximum(own * (roles != xp.roll(roles, 1))))[xp.argsort(order)]
+    return xp.log(1.0 + ranks * (symmetry.units == own)) + math.log(2) * (symmetry.flips == own)
+
+
+def clearances(symmetry: Symmetry, positions: Array) -> tuple[Array, Array]:
+    """How far inside the walls of F a position is, which is negative if it is outside.
+
+    For each coordinate: its flip's form, and how far its unit's key lies above that of the unit
+    before. Either is zero where there is no such wall.
+    """
+    xp, order = namespace(positions, *symmetry), _resting_order(symmetry)
+    before = xp.maximum(xp.argsort(order) - 1, 0)
+    keys, has_wall = _keys(symmetry, positions), symmetry.roles[order[before]] == symmetry.roles
+    return _forms(symmetry, positions), xp.where(has_wall, keys - keys[..., order[before]], 0)
 
 
 def is_folded(symmetry: Symmetry, positions: Array) -> Array:
@@ -58,10 +77,7 @@ def is_folded(symmetry: Symmetry, positions: Array) -> Array:
     xp = namespace(positions, *symmetry)
 
     def test(_: Array) -> Array:
-        order = _resting_order(symmetry)
-        keys, roles = _keys(symmetry, positions)[..., order], symmetry.roles[order]
-        falls = (keys[..., 1:] < keys[..., :-1]) & (roles[1:] == roles[:-1])
-        return ~falls.any(-1) & (_forms(symmetry, positions) >= 0).all(-1)
+        return (xp.minimum(*clearances(symmetry, positions)) >= 0).all(-1)
 
     return when(~is_trivial(symmetry), test, xp.ones(positions.shape[:-1], bool))
 
@@ -96,7 +112,7 @@ def scattered(symmetry: Symmetry, positions: Array, normals: Array) -> Array:
 
 def _forms(symmetry: Symmetry, positions: Array) -> Array:
     """For each coordinate, its flip's form, or zero."""
-    xp, has_flip = namespace(*symmetry), symmetry.flips != NO_FLIP
+    xp, has_flip = namespace(*symmetry), symmetry.flips >= 0
     terms = positions * xp.where(has_flip, symmetry.sign_weights, 0)
     return _totals(xp.maximum(symmetry.flips, 0), terms) * has_flip
 
@@ -117,7 +133,7 @@ def _totals(groups: Array, terms: Array) -> Array:
 
 def _flipped(symmetry: Symmetry, forms: Array, array: Array) -> Array:
     """With each flip negated whose form is negative."""
-    return namespace(forms, array).where((forms < 0) & (symmetry.flips != NO_FLIP), -array, array)
+    return namespace(forms, array).where((forms < 0) & (symmetry.flips >= 0), -array, array)
 
 
 def _resting_order(symmetry: Symmetry) -> Array:
@@ -130,4 +146,6 @@ def _sorted(symmetry: Symmetry, keys: Array, *arrays: Array) -> tuple[Array, ...
     xp, order = namespace(keys, *symmetry, *arrays), _resting_order(symmetry)
     roles = xp.broadcast_to(symmetry.roles[order], keys.shape)
     sources = xp.asarray(order)[xp.lexsort((keys[..., order], roles))][..., xp.argsort(order)]
-    return tuple(xp.take_along_axis(array, sources, -1) for array in arrays)
+    negated = (symmetry.flips == MIRRORED) & (sources[..., symmetry.units] != symmetry.units)
+    moved = (xp.take_along_axis(array, sources, -1) for array in arrays)
+    return tuple(xp.where(negated, -array, array) for array in moved)

@@ -1,0 +1,5 @@
+"""Find the exact symmetries of ln L that are worth folding, from its values alone."""
+
+from semis_jax.methods.default.symmetries.search import find
+
+__all__ = ["find"]
