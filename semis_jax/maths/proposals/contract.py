@@ -1,9 +1,10 @@
 """What a family of proposals must offer, and the samples that it is fitted to."""
 
+import math
 from typing import NamedTuple, Protocol, Self
 
 from semis_jax.maths.frame import Frame
-from semis_jax.maths.runtime.arrays import Array
+from semis_jax.maths.runtime.arrays import Array, namespace, or_else
 from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE
 
 # A draw is made from a normal for each dimension, and this many more: enough for a chi-square.
@@ -23,6 +24,19 @@ class Samples(NamedTuple):
     def shares(self) -> Array:
         """The weights, made to sum to one."""
         return self.weights / self.weights.sum()
+
+    def judge(self, log_densities: Array) -> "Judgement":
+        """Of a proposal that has these log densities at the points."""
+        xp, shares = namespace(log_densities), self.shares
+        merit = or_else(shares @ xp.where(shares > 0, log_densities, 0.0), -math.inf)
+        misfits = xp.where(shares > 0, self.log_targets - log_densities, 0.0)
+        return Judgement(merit, shares @ misfits, shares @ (misfits - shares @ misfits) ** 2)
+
+
+class Judgement(NamedTuple):
+    merit: Array  # the mean log density
+    misfit: Array  # the mean of ln(posterior / proposal)
+    variance: Array  # of that, which needs no Z
 
 
 class Pool(NamedTuple):

@@ -15,13 +15,16 @@ from semis_jax.maths.proposals.autoregressive import Autoregressive
 from semis_jax.maths.proposals.contract import Family, Pool, Samples
 from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.maths.proposals.student import Student
+from semis_jax.maths.proposals.tree import Tree
 from semis_jax.maths.runtime.arrays import Array, namespace, or_else
 from semis_jax.maths.runtime.control import when
 from semis_jax.maths.runtime.trees import choose
 
 # From the cheapest to the costliest, since a family is chosen only if it clearly beats all before
 # it. Student comes first, since it can always be fitted.
-FAMILIES: tuple[type[Family], ...] = (Student, Marginal, Autoregressive)
+FAMILIES: tuple[type[Family], ...] = (Student, Marginal, Autoregressive, Tree)
+# These are too slow to fit to each component. `fitting` tries them on the posterior as a whole.
+FOR_THE_WHOLE: tuple[type[Family], ...] = (Tree,)
 
 # A later family slows every draw, so it must gain this many nats a held-out point. The points are
 # counted with this many added, since a gain on a few may be luck.
@@ -50,15 +53,20 @@ def plain_component(frame: Frame) -> Component:
     return Component(frame, *jax.tree.map(xp.asarray, (members, chosen)))
 
 
+def component_of(family: type[Family], frame: Frame, pool: Pool) -> Component:
+    xp, blank = namespace(frame.centre), plain_component(frame)
+    chosen = {name: xp.asarray(name == family.__name__) for name in blank.chosen}
+    return Component(frame, blank.members | {family.__name__: family.fit(frame, pool)}, chosen)
+
+
 def fit_component(frame: Frame, pool: Pool) -> Component:
     """Of the cheapest family that no later one clearly beats on the held-out points."""
-    xp, blank = namespace(frame.centre), plain_component(frame)
+    xp = namespace(frame.centre)
     margin = WORTHWHILE * (pool.held_out.weights.sum() + DOUBTED_POINTS)
 
     def fitted(family: type[Family], frame: Frame) -> tuple[Component, Array]:
-        member = family.fit(frame, pool)
-        chosen = {name: xp.asarray(name == family.__name__) for name in blank.chosen}
-        component = Component(frame, blank.members | {family.__name__: member}, chosen)
+        component = component_of(family, frame, pool)
+        member = component.members[family.__name__]
         merit = pool.held_out.weights @ member.log_density(frame, pool.held_out.positions)
         return component, or_else(merit, -math.inf)
 
@@ -72,6 +80,8 @@ def fit_component(frame: Frame, pool: Pool) -> Component:
         best,
     )
     for family in families(len(frame.centre))[1:]:
+        if family in FOR_THE_WHOLE:
+            continue
 
         def challenge(old: Any, family: type[Family] = family) -> Any:
             return better(fitted(family, old[0].frame), old, margin)

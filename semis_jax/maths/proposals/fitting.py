@@ -1,18 +1,24 @@
 """Fit a mixture that finds its own number of components, judged on held-out points."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from semis_jax.maths.estimators.weights import normalise
 from semis_jax.maths.frame import Frame
 from semis_jax.maths.proposals.clustering import Clusters, assign, maximise
-from semis_jax.maths.proposals.contract import Pool, Samples
-from semis_jax.maths.proposals.families import Component, fit_component
+from semis_jax.maths.proposals.contract import Family, Judgement, Pool, Samples
+from semis_jax.maths.proposals.families import (
+    FOR_THE_WHOLE,
+    Component,
+    component_of,
+    families,
+    fit_component,
+)
 from semis_jax.maths.proposals.mixture import Mixture, log_density
 from semis_jax.maths.proposals.splitting import FAR, own_samples, split, undo_idle_splits
-from semis_jax.maths.runtime.arrays import Array, namespace, or_else, precise
+from semis_jax.maths.runtime.arrays import Array, namespace, precise
 from semis_jax.maths.runtime.control import at_capacity, build_stack, loop, repeat, weighty, when
-from semis_jax.maths.runtime.trees import choose, pick, put
+from semis_jax.maths.runtime.trees import choose, pick, put, stack
 
 # Enough to double one component up to any capacity, with some to spare for cuts that fail.
 MOST_GENERATIONS = 9
@@ -31,19 +37,28 @@ SETBACK = 0.2
 DEFENSIVE = 0.08
 # Splits may fill this share of the places. The rest are kept for peaks that a search may find.
 SPLIT_SHARE = 0.75
+# A family for the whole is tried if ln(posterior / proposal) still varies by more than this, beyond
+# what the noise of a covariance explains. It must gain this many nats a point.
+POOR_FIT, LEAST_GAIN_OF_WHOLE = 0.7, 0.1
+
+
+_Judged: TypeAlias = tuple[Mixture, Judgement]
 
 
 class _Growth(NamedTuple):
     clusters: Clusters
     best: Mixture
-    merit: Array  # its mean log density at the held-out points
+    judgement: Judgement  # of it, at the held-out points
     generation: Array
     failures: Array
     done: Array
 
 
 def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
-    """Try one component, from the frame `whole`; refit `old`; then split while that gains."""
+    """Try one component, from the frame `whole`; refit `old`; then split while that gains.
+
+    If the best of those is still poor, try the families that are for the posterior as a whole.
+    """
     xp, room = namespace(whole.centre), int(SPLIT_SHARE * old.capacity)
     pool = Pool(*(precise(weighty(samples.weights, samples)) for samples in pool))
     inherited = precise(old.clusters)._replace(size=old.size)
@@ -62,12 +77,30 @@ def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
 
         return when(~stalled, judge, growth._replace(done=stalled))
 
-    zero = xp.zeros((), int)
+    zero, worst = xp.zeros((), int), xp.asarray(math.inf)
     frames, log_weights = put(inherited[:2], zero, (whole, 0.0))
     one = Clusters(frames, log_weights, zero + 1)
-    start = _Growth(one, old, xp.asarray(-math.inf), zero, zero, zero > 0)
+    start = _Growth(one, old, Judgement(-worst, worst, worst), zero, zero, zero > 0)
     end = loop(lambda now: ~now.done & (now.generation < MOST_GENERATIONS), generation, start)
-    return choose(_merit(old, pool.held_out)[0] > end.merit + SETBACK, old, end.best)
+    best = end.best, end.judgement
+    for family in families(len(whole.centre)):
+        if family in FOR_THE_WHOLE:
+            best = _challenge(best, family, whole, pool)
+    return choose(_judged(old, pool).merit > best[1].merit + SETBACK, old, best[0])
+
+
+def _challenge(best: _Judged, family: type[Family], whole: Frame, pool: Pool) -> _Judged:
+    """One component of this family, if the best so far is poor and it does clearly better."""
+    xp, dimension, points = namespace(whole.centre), len(whole.centre), pool.training.weights.sum()
+
+    def attempt(best: _Judged) -> _Judged:
+        alone = stack([(component_of(family, whole, pool), xp.zeros(()))])
+        mixture = Mixture(*at_capacity(alone, best[0].capacity), xp.ones((), int))
+        new = _judged(mixture, pool)
+        return choose(new.merit > best[1].merit + LEAST_GAIN_OF_WHOLE, (mixture, new), best)
+
+    is_poor = best[1].variance > POOR_FIT + dimension**2 / points
+    return when(is_poor & (points > family.least_points(dimension)), attempt, best)
 
 
 def _grow(parents: Clusters, pool: Pool, room: int) -> Clusters:
@@ -89,26 +122,22 @@ def _judge(
     growth: _Growth, clusters: Clusters, pool: Pool, least_gain: Array, has_heirs: Array
 ) -> _Growth:
     """Make a mixture of the clusters, keep it if it is the best, and say whether to go on."""
-    xp, weights = namespace(growth.merit), pool.held_out.shares
+    xp = namespace(growth.failures)
     mixture = _mixture_of(clusters, pool, growth.best.capacity)
-    merit, densities = _merit(mixture, pool.held_out)
-    gained = merit > growth.merit + least_gain
-    best, merit = choose(gained, (mixture, merit), (growth.best, growth.merit))
+    new = _judged(mixture, pool)
+    gained = new.merit > growth.judgement.merit + least_gain
+    best = choose(gained, (mixture, new), (growth.best, growth.judgement))
 
-    misfit = xp.where(weights > 0, pool.held_out.log_targets - densities, 0.0)
-    close = weights @ (misfit - weights @ misfit) ** 2 < CLOSE_ENOUGH
+    close = new.variance < CLOSE_ENOUGH
     close &= (growth.generation > 0) | ~has_heirs  # the old mixture still gets its turn
     failures = xp.where(gained, 0, growth.failures + 1)
-    patience = xp.where(weights @ misfit > FAR, PATIENCE_WHEN_FAR, PATIENCE)
+    patience = xp.where(new.misfit > FAR, PATIENCE_WHEN_FAR, PATIENCE)
     done = close | (failures >= patience)
-    return _Growth(clusters, best, merit, growth.generation + 1, failures, done)
+    return _Growth(clusters, *best, growth.generation + 1, failures, done)
 
 
-def _merit(mixture: Mixture, held_out: Samples) -> tuple[Array, Array]:
-    """The mean log density at the points, and that at each."""
-    densities = log_density(mixture, held_out.positions)
-    densities = namespace(densities).where(held_out.weights > 0, densities, 0.0)
-    return or_else(held_out.shares @ densities, -math.inf), densities
+def _judged(mixture: Mixture, pool: Pool) -> Judgement:
+    return pool.held_out.judge(log_density(mixture, pool.held_out.positions))
 
 
 def _mixture_of(clusters: Clusters, pool: Pool, capacity: int) -> Mixture:

@@ -6,9 +6,10 @@ import pytest
 from scipy import special, stats
 
 from semis_jax.maths.frame import frame_of, unit_frame
+from semis_jax.maths.proposals import tree
 from semis_jax.maths.proposals.autoregressive import Autoregressive
 from semis_jax.maths.proposals.contract import SPARE_NORMALS, Pool, Samples
-from semis_jax.maths.proposals.families import FAMILIES, match_scores
+from semis_jax.maths.proposals.families import FAMILIES, FOR_THE_WHOLE, match_scores
 from semis_jax.maths.proposals.fitting import fit_mixture
 from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.maths.proposals.mixture import draw, log_density, normals_per_draw, single
@@ -137,8 +138,13 @@ def test_a_familys_draws_follow_its_density_which_is_normalised(family, target):
     assert weights.std() / np.sqrt(DRAWS) < 0.1
 
 
-@every_family
-def test_a_family_gives_the_same_under_jit_and_has_the_shapes_of_its_blank(family):
+@pytest.mark.parametrize(
+    "family",
+    [pytest.param(each, marks=[pytest.mark.slow] * (each in FOR_THE_WHOLE)) for each in FAMILIES],
+    ids=lambda family: family.__name__,
+)
+def test_a_family_gives_the_same_under_jit_and_has_the_shapes_of_its_blank(family, monkeypatch):
+    monkeypatch.setattr(tree, "_quick", lambda array: array)  # or NumPy would fit it in float32
     random = np.random.default_rng(0)
     points, density = curved_funnel(random)
     pool, normals = pool_of(points, density(points)), random.normal(size=(50, 3 + SPARE_NORMALS))
