@@ -152,14 +152,21 @@ def _eccentric_anomaly_slope(primals: tuple, tangents: tuple) -> tuple:
     return (sine, cosine), (cosine * change, -sine * change)
 
 
+def _radial_velocity(planet: dict, times: Array) -> Array:
+    e = planet["eccentricity"]
+    sine, cosine = eccentric_anomaly(2 * math.pi * times / planet["period"] + planet["phase"], e)
+    along, across = jnp.cos(planet["periastron"]), jnp.sin(planet["periastron"])
+    orbit = (along * (cosine - e) - across * jnp.sqrt(1 - e**2) * sine) / (1 - e * cosine)
+    return planet["amplitude"] * (orbit + e * along)
+
+
 def eprv_log_likelihood(
     params: dict, times: Array, velocities: Array, axes: Array, variances: Array
 ) -> Array:
-    e = params["eccentricity"]
-    sine, cosine = eccentric_anomaly(2 * math.pi * times / params["period"] + params["phase"], e)
-    along, across = jnp.cos(params["periastron"]), jnp.sin(params["periastron"])
-    orbit = (along * (cosine - e) - across * jnp.sqrt(1 - e**2) * sine) / (1 - e * cosine)
-    mean = params["amplitude"] * (orbit + e * along) + params["offset"]
+    """One planet's parameters stand beside the star's; several are listed under "planets"."""
+    mean = params["offset"]
+    for planet in params.get("planets", [params]):
+        mean = _radial_velocity(planet, times) + mean
     residual = jnp.matmul(velocities - mean, axes, precision="highest")
     total = variances + params["jitter"] ** 2
     return -0.5 * jnp.sum(residual**2 / total + jnp.log(total)) - times.size * _LOG_ROOT_TWO_PI
@@ -178,14 +185,13 @@ def _eccentricity(cube: Array) -> Array:
     return 0.2 * jnp.sqrt(-2 * jnp.log1p(cube[0] * math.expm1(-0.5 / 0.2**2)))
 
 
-def _eprv(folder: Path) -> tuple:
-    """One planet in set 1 of the EPRV3 challenge. The reference is by importance sampling."""
-    times, velocities, errors = np.loadtxt(folder / "eprv3" / "rvs_0001.txt", unpack=True)
+def _eprv_model(folder: Path, data_set: int, planets: int, periods: tuple) -> sj.Model:
+    times, velocities, errors = np.loadtxt(folder / "eprv3" / f"rvs_{data_set:04}.txt", unpack=True)
     lag = times[:, None] - times
     activity = 3 * np.exp(-0.5 * (np.sin(math.pi * lag / 20) ** 2 / 0.25 + lag**2 / 2500))
     variances, axes = np.linalg.eigh(activity + np.diag(errors**2))  # jitter only shifts these
     prior = {
-        "period": sj.LogUniform(39.8107, 44.6684),
+        "period": sj.LogUniform(*periods),
         "amplitude": sj.Transform(_amplitude, 1),
         "jitter": sj.Transform(_jitter, 1),
         "eccentricity": sj.UnitCube(_eccentricity, 1),
@@ -193,8 +199,24 @@ def _eprv(folder: Path) -> tuple:
         "phase": sj.Uniform(0.0, 2 * math.pi),
         "offset": sj.Uniform(-1000.0, 1000.0),
     }
-    model = sj.Model(eprv_log_likelihood, prior, (times, velocities, axes, variances))
+    if planets > 1:
+        star = {name: prior.pop(name) for name in ("jitter", "offset")}
+        prior = {"planets": [prior] * planets, **star}
+    return sj.Model(eprv_log_likelihood, prior, (times, velocities, axes, variances))
+
+
+def _eprv(folder: Path) -> tuple:
+    """One planet in set 1 of the EPRV3 challenge. The reference is by importance sampling."""
+    model = _eprv_model(folder, 1, 1, (39.8107, 44.6684))
     return model, -191.77 * math.log(10), 0.01 * math.log(10)
+
+
+def _broad_eprv(data_set: int, planets: int, folder: Path) -> tuple:
+    """The challenge's broad prior, with the planets in no order. Only one answer is settled."""
+    model = _eprv_model(folder, data_set, planets, (1.25, 10_000.0))
+    if (data_set, planets) == (1, 1):
+        return model, -193.67 * math.log(10), 0.01 * math.log(10)
+    return model, math.nan, math.nan
 
 
 def lynx_hare_log_likelihood(params: dict, log_pelts: Array) -> Array:
@@ -242,6 +264,11 @@ def _lynx_hare(folder: Path) -> tuple:
     return sj.Model(lynx_hare_log_likelihood, prior, (log_pelts,)), math.nan, math.nan, moments
 
 
+_BROAD_EPRV = {
+    f"eprv-{data_set}-broad-{name}": partial(_broad_eprv, data_set, planets)
+    for planets, name in ((1, "one-planet"), (2, "two-planets"))
+    for data_set in (1, 3, 6)
+}
 _BUILDERS = {
     "radiata-1": partial(_radiata, "x"),
     "radiata-2": partial(_radiata, "z"),
@@ -251,5 +278,7 @@ _BUILDERS = {
     "pines-900": _pines,
     "eprv-1": _eprv,
     "lynx-hare": _lynx_hare,
+    **_BROAD_EPRV,
 }
 NAMES = tuple(_BUILDERS)
+BROAD_EPRV = tuple(_BROAD_EPRV)
