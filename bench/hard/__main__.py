@@ -1,0 +1,3 @@
+from bench.hard.study import main
+
+main()

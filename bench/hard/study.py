@@ -1,0 +1,167 @@
+"""Run the default method on hard posteriors, and write the tables of docs/hard-posteriors.md.
+
+python -m bench.hard                                # everything; run it again to go on
+python -m bench.hard --problems ordered labels-6    # by name; a kind picks generated problems
+python -m bench.hard --studies generated --first-seed 20000 --count 300
+python -m bench.hard --part 1/2                     # beside another process with --part 2/2
+python -m bench.hard --studies                      # no runs: only the tables, from what is stored
+
+Runs are in float64 and are stored a line each. The tables of generated problems hold only the
+seeds that are asked for. Delete the output folder after a change to the method.
+"""
+
+import argparse
+import math
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import semis_jax as sj
+from bench.hard.cases import NAMES, named
+from bench.hard.generator import KINDS, generated, kind_of
+from bench.hard.page import STUDIES, store_of, write_page
+from bench.public_data import BROAD_EPRV, DEFAULT_FOLDER, public_problem
+from bench.store import OUTPUT, ROOT, store_run, stored_runs
+
+# The method is developed on keys and seeds below these.
+FIRST_KEY = 1000
+FIRST_SEED = 10_000
+KEYS = {"named": 10, "eprv": 5}
+
+
+class Job(NamedTuple):
+    """The runs of one problem, which share a compiled program."""
+
+    study: str
+    label: str  # what --problems calls it
+    build: Callable[[], Any]
+    keys: Sequence[int]  # a generated problem has one: its seed
+    turn: int  # its place in the order by which --part deals jobs out
+
+
+def jobs(options: argparse.Namespace) -> Iterator[Job]:
+    builders = {
+        "named": {name: partial(named, name) for name in NAMES},
+        "eprv": {name: partial(public_problem, name, options.data) for name in BROAD_EPRV},
+    }
+    for study, problems in builders.items():
+        keys = range(FIRST_KEY, FIRST_KEY + (options.keys or KEYS[study]))
+        for turn, (name, build) in enumerate(problems.items()):
+            yield Job(study, name, build, keys, turn)
+    for seed in seeds(options):
+        # A round of the kinds at a time, so that every part has its share of each.
+        yield Job("generated", kind_of(seed), partial(generated, seed), [seed], seed // len(KINDS))
+
+
+def seeds(options: argparse.Namespace) -> range:
+    return range(options.first_seed, options.first_seed + options.count)
+
+
+def chosen(options: argparse.Namespace) -> list[Job]:
+    part, parts = options.part
+    return [
+        job
+        for job in jobs(options)
+        if job.study in options.studies
+        and (not options.problems or _is_picked(job, options.problems))
+        and job.turn % parts == part - 1
+    ]
+
+
+def _is_picked(job: Job, problems: list[str]) -> bool:
+    return job.label in problems or (job.study == "generated" and str(job.keys[0]) in problems)
+
+
+def measure(job: Job, output: Path) -> None:
+    path = store_of(output, job.study, job.label)
+    done = {record["key"] for record in stored_runs(path)}
+    if done.issuperset(job.keys):
+        return
+    with jax.enable_x64(True):
+        problem = job.build()
+        for key in (key for key in job.keys if key not in done):
+            print(f"{problem.name}, key {key}: ", end="", flush=True)
+            start = time.perf_counter()
+            result = sj.run(key, problem.model, progress=False)
+            record = describe(problem, result) | {"key": key}
+            store_run(path, record | {"seconds": time.perf_counter() - start})
+            print(_line(record), flush=True)
+    jax.clear_caches()
+
+
+def describe(problem: Any, result: sj.Result) -> dict:
+    known = math.isfinite(problem.log_evidence)
+    traits = ("kind", "has_gradient", "dropped", "redrawn")
+    return {
+        "name": problem.name,
+        "dimension": problem.model.dimension,
+        **{trait: getattr(problem, trait) for trait in traits if hasattr(problem, trait)},
+        "log_evidence": result.log_evidence,
+        "miss": result.log_evidence - problem.log_evidence if known else None,
+        "error": result.log_evidence_error,
+        "calls": result.num_calls,
+        "reliable": result.reliable,
+        "warnings": result.warnings,
+    }
+
+
+def _line(record: dict) -> str:
+    miss = record["miss"]
+    value = f"ln Z {record['log_evidence']:.3f}" if miss is None else f"miss {miss:+.3f}"
+    verdict = "reliable" if record["reliable"] else "unreliable"
+    return f"{value} ± {record['error']:.3f}, {record['calls']:,} calls, {verdict}"
+
+
+def _part(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not i/n with i from 1 to n")
+    return int(match[1]), int(match[2])
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"it must be at least {least}")
+        return int(text)
+
+    return integer
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--studies", nargs="*", choices=STUDIES, default=STUDIES)
+    add("--problems", nargs="+", help="only these names, or kinds or seeds of generated problems")
+    add("--keys", type=_at_least(1), help="runs of a named problem (10) or an EPRV one (5)")
+    add("--first-seed", type=_at_least(0), default=FIRST_SEED, help="of the generated problems")
+    add("--count", type=_at_least(1), default=300, help="of the generated problems")
+    add("--part", type=_part, default=(1, 1), metavar="i/n", help="only this share of the problems")
+    add("--data", type=Path, default=DEFAULT_FOLDER, help="the public data sets")
+    add("--output", type=Path, default=OUTPUT / "hard")
+    add("--page", type=Path, default=ROOT / "docs" / "hard-posteriors.md")
+    options = parser.parse_args(arguments)
+    known = dict.fromkeys([*NAMES, *BROAD_EPRV, *KINDS])
+    if unknown := set(options.problems or ()) - {*known, *map(str, seeds(options))}:
+        parser.error(
+            f"There is no problem {min(unknown)!r}. Choose from {', '.join(known)}, "
+            "or a seed within --first-seed and --count."
+        )
+    return options
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options = parse(arguments)
+    for job in chosen(options):
+        if job.study == "eprv" and not (options.data / "eprv3").is_dir():
+            print(f"{job.label} is skipped: there is no folder {options.data / 'eprv3'}")
+        else:
+            measure(job, options.output)
+    write_page(options.page, options.output, seeds(options))
