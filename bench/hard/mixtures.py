@@ -43,7 +43,9 @@ def _oriented(rng, prior, centres, widths, freedom, leak, turn=True) -> tuple[Co
     """Turn the components, if Z stays exact, and widen a box to hold them if they are turned."""
     count, dimension = centres.shape
     if dimension == 1 or (prior.uniform and np.isfinite(freedom).any()):
-        return components.densities(centres, widths, freedom=freedom), prior
+        # Blocks are stacked, so one that isn't mirrored gets mirrors that do nothing.
+        idle = None if turn else np.zeros((count, min(dimension, MIRRORS), dimension))
+        return components.densities(centres, widths, idle, freedom), prior
     mirrors = rng.normal(size=(count, min(dimension, MIRRORS), dimension))
     mirrors /= np.linalg.norm(mirrors, axis=-1, keepdims=True)
     turn = rotation(rng, dimension) if turn else None
