@@ -13,6 +13,7 @@ from semis_jax.modelling.periodic import unwrap
 
 _MOST_ROWS, _MOST_PARAMETERS = 8, 4
 _DRAWS = 500  # from each mode, to choose the parameters by
+_LEAST_ESS = 100  # below it, a share may be off by 0.1 at two standard errors
 
 
 def headline(census: Census) -> str:
@@ -28,7 +29,7 @@ def headline(census: Census) -> str:
 
 
 def rows(result: Record, census: Census) -> tuple[list[list[str]], list[str]]:
-    """The heaviest modes under their headings, and a note of the rest. Nothing for a lone mode."""
+    """The heaviest modes under their headings, and notes. Nothing for a lone mode."""
     shown, rest = census.modes[:_MOST_ROWS], census.modes[_MOST_ROWS:]
     has_copies = any(mode.copies > 1 for mode in shown)
     if len(shown) < 2 and not has_copies:
@@ -40,8 +41,15 @@ def rows(result: Record, census: Census) -> tuple[list[list[str]], list[str]]:
         ["best ln L", *(f"{mode.log_likelihood:.1f}" for mode in shown)],
         *_place_columns(result, shown),
     ]
-    notes = [f"... and {len(rest):,} more, with {_percent(sum(m.share for m in rest))}, in modes"]
-    return [list(row) for row in zip(*columns, strict=True)], notes if rest else []
+    notes = []
+    if rest:
+        share = _percent(sum(mode.share for mode in rest))
+        notes.append(f"... and {len(rest):,} more with {share} of Z, in modes")
+    if len(shown) > 1 and not result.ess >= _LEAST_ESS:
+        notes.append(
+            "At so low an ESS, shares are rough, and chains that never met pass for modes."
+        )
+    return [list(row) for row in zip(*columns, strict=True)], notes
 
 
 def _place_columns(result: Record, modes: tuple[Mode, ...]) -> list[list[str]]:
@@ -58,9 +66,12 @@ def _place_columns(result: Record, modes: tuple[Mode, ...]) -> list[list[str]]:
         # Enough digits to show a narrow mode far from zero.
         needed = np.nan_to_num(np.log10(abs(values).max(axis=0) / width), posinf=0, neginf=0)
     digits = np.clip(needed + 2, 3, 15).astype(int)
+    best = np.argsort(-scores, kind="stable")[:_MOST_PARAMETERS]
+    if scores[best[0]] > 1:
+        best = best[scores[best] > 1]  # in the others the modes overlap
     return [
         [names[index], *(f"{x:#.{digits[index]}g}".rstrip(".") for x in values[:, index])]
-        for index in np.sort(np.argsort(-scores, kind="stable")[:_MOST_PARAMETERS])
+        for index in np.sort(best)
     ]
 
 

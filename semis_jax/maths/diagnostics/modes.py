@@ -1,5 +1,6 @@
 """The modes of a weighted sample, by cutting it along valleys until none is left. NumPy only."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from semis_jax.maths.diagnostics.valleys import DEEP, Valleys, deepest_valleys
 # Fewer typical points than this can't be told from a stray part of another mode's tail.
 FEWEST_POINTS = 16
 _MOST_TYPICAL = 20_000  # more only cost time
-_CLEAN = 0.02  # a gap this deep is cut at once, with no search for a better one
-_CENTRES = 6
+_CLEAN = 0.02  # a valley this deep is cut at once, with no search for a better one
+_CENTRES = 16  # points from which distances are taken
 # Nats of noise on the log density, so that the steps of a discontinuous likelihood leave no gaps.
 _BLUR = 1.0
 _REACH = 1.25  # a mode reaches this many times as far as its farthest point, in its deviations
@@ -76,41 +77,44 @@ def is_one_piece(cloud: Cloud, rows: np.ndarray) -> bool:
 
 
 def _split(cloud: Cloud, rows: np.ndarray) -> list[np.ndarray]:
-    """The rows, parted at every clean gap, or else at the deepest valley, if there is one."""
+    """The rows, parted at the best valleys, if there are any."""
     count = int(cloud.typical[rows].sum())
     if count < 2 * FEWEST_POINTS:
         return [rows]
     rows = rows[np.argsort(~cloud.typical[rows], kind="stable")]
     heights = cloud.log_densities[rows]
-    lines = views.standardised(cloud.points[rows], count)
-    valleys = _true_valleys(lines[:, :count], heights[:count])
-    if not _are_clean(valleys).any():
-        others = _other_views(lines, heights, count)
-        found = _true_valleys(others[:, :count], heights[:count])
-        lines = np.concatenate([lines, others])
-        valleys = Valleys._make(map(np.concatenate, zip(valleys, found, strict=True)))
-    order = np.argsort(valleys.depth, kind="stable")
-    if valleys.depth[order[0]] > DEEP:
+    seen, found = [], []
+    for lines in _views(cloud.points[rows], heights, count):
+        seen.append(lines)
+        found.append(_true_valleys(lines[:, :count], heights[:count]))
+        if found[-1].depth.min() < _CLEAN:
+            break
+    else:
+        # A spike on a broad peak has no valley around it, but few points have a density between.
+        noise = _BLUR * np.random.default_rng(0).standard_normal(len(rows))
+        blurred = np.maximum(heights - heights[:count].max() + noise, -1e9)
+        seen.append(blurred[None].astype(np.float32))
+        found.append(deepest_valleys(seen[-1][:, :count]))
+    lines = np.concatenate(seen)
+    valleys = Valleys._make(map(np.concatenate, zip(*found, strict=True)))
+    chosen = _best_cuts(valleys.depth, cloud.points.shape[1])
+    if len(chosen) == 0:
         return [rows]
-    clean = order[_are_clean(valleys)[order]]
-    chosen = clean if len(clean) else order[:1]
     cells = _cells(lines[chosen] > valleys.cut[chosen, None], count)
     order = np.argsort(cells, kind="stable")
     return np.split(rows[order], np.flatnonzero(np.diff(cells[order])) + 1)
 
 
-def _other_views(axes: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
+def _views(points: np.ndarray, heights: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """Sets of lines, the cheapest first."""
+    axes = views.standardised(points, count)
+    yield axes
     generator = np.random.default_rng(0)
+    centres = np.append(heights[:count].argmax(), generator.choice(count, _CENTRES))
+    yield views.distances(axes, centres)
     white = views.whitened(axes, count, generator)
-    centres = np.append(generator.choice(count, _CENTRES), heights[:count].argmax())
-    blurred = heights - heights[:count].max() + _BLUR * generator.standard_normal(len(heights))
-    return np.concatenate(
-        [
-            views.projections(white, count, generator),
-            views.distances(axes, centres),
-            views.distances(white, centres),
-            np.maximum(blurred, -1e9)[None].astype(np.float32),
-        ]
+    yield np.concatenate(
+        [views.projections(white, count, generator), views.distances(white, centres)]
     )
 
 
@@ -121,18 +125,25 @@ def _true_valleys(lines: np.ndarray, heights: np.ndarray) -> Valleys:
     for row in np.flatnonzero((depth <= DEEP) & ~valleys.is_gap):
         below, above = lines[row] < valleys.low[row], lines[row] > valleys.high[row]
         if below.any() and above.any():
-            drop = (
-                min(heights[below].mean(), heights[above].mean()) - heights[~below & ~above].mean()
-            )
-            # Between modes the drop is about -ln(depth), and along a ridge it is nil.
-            if drop > -np.log(depth[row]) / 2:
+            within = heights[~below & ~above]
+            drop = min(heights[below].mean(), heights[above].mean()) - within.mean()
+            # Between modes the drop is about -ln(depth), and along a ridge it is nil. The other
+            # coordinates add noise, which mustn't close a valley that holds few points.
+            if drop + 2 * within.std() / len(within) ** 0.5 > -np.log(depth[row]) / 2:
                 continue
         depth[row] = 1.0
     return valleys._replace(depth=depth)
 
 
-def _are_clean(valleys: Valleys) -> np.ndarray:
-    return valleys.is_gap & (valleys.depth < _CLEAN)
+def _best_cuts(depths: np.ndarray, dimension: int) -> np.ndarray:
+    """The lines to cut, deepest first. The first `dimension` of them are the coordinates."""
+    order = np.argsort(depths, kind="stable")
+    order = order[depths[order] <= DEEP]
+    clean, axes = order[depths[order] < _CLEAN], order[order < dimension]
+    # A shallow valley may hide a light mode, so one is cut at a time, unless they make a product.
+    if len(axes) > 2:
+        return order[np.isin(order, clean) | (order < dimension)]
+    return clean if len(clean) else order[:1]
 
 
 def _cells(sides: np.ndarray, count: int) -> np.ndarray:

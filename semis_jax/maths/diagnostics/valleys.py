@@ -15,8 +15,9 @@ DEEP = 1 / 3
 # windows, and a chance hole in a ridge must not pass for a gap.
 _SURE_PEAK, _SURE_VALLEY = 3.0, 5.0
 _STRIDE = 4  # values from one end of a window to the next
-# Where the window that bounds a valley best has no more values than this, it spans an empty gap.
-_MOST_IN_A_GAP = 8
+# A valley is an empty gap if a window of so few values bounds it best, and one spacing is this
+# share of the length that it spans with as many on each side. That has a chance of 3 in 10,000.
+_FEW, _GAP_SHARE = 8, 0.5
 
 
 class Valleys(NamedTuple):
@@ -55,12 +56,14 @@ def deepest_valleys(lines: np.ndarray) -> Valleys:
         height[better] = ratio[better]
         first[better], last[better] = _STRIDE * start[better], _STRIDE * (start[better] + width)
 
-    cut = np.full(len(rows), np.nan)
+    cut, is_gap = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
     for row in np.flatnonzero(height > 1):
-        inside = values[row, first[row] : last[row] + 1].astype(float)
-        widest = np.diff(inside).argmax()
-        cut[row] = inside[widest : widest + 2].mean()
-    is_gap = (height > 1) & (last - first <= _MOST_IN_A_GAP)
+        line = values[row].astype(float)
+        at = first[row] + np.diff(line[first[row] : last[row] + 1]).argmax()
+        around = line[max(at - _FEW, 0) : at + 2 + _FEW]
+        cut[row] = (line[at] + line[at + 1]) / 2
+        is_gap[row] = line[at + 1] - line[at] > _GAP_SHARE * (around[-1] - around[0])
+    is_gap &= last - first <= _FEW
     return Valleys(1 / height, values[rows, first], values[rows, last], cut, is_gap)
 
 

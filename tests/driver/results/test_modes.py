@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 
+import jax
 import numpy as np
 import pytest
 from driver_support import assert_same, make_result
@@ -123,6 +124,12 @@ def test_each_mode_gets_its_own_points(generator, shape):
     )
 
 
+def test_a_spike_that_no_gap_surrounds_is_a_mode(generator):
+    points, log_densities, labels = mixture(generator, np.zeros((2, 4)), [1, 0.03], [3, 1])
+    _, spike = result_of(points, log_densities).modes
+    assert np.mean(np.isin(np.arange(COUNT), spike.indices) != labels) < 0.005
+
+
 def test_the_weights_decide_the_shares_and_the_valleys(generator):
     points = generator.uniform(-10, 10, (COUNT, 1))
     densities = stats.norm.pdf(points, [-5, 5]) @ [0.2, 0.8]
@@ -155,22 +162,29 @@ def test_repeats_rounding_and_few_points_make_no_modes(generator):
 def test_a_phase_is_read_on_its_circle(generator, centres):
     phases, log_densities, _ = mixture(generator, np.array(centres)[:, None], 0.03)
     angles, radii = 2 * np.pi * (phases - 0.5), generator.rayleigh(size=(COUNT, 1))
+    prior = sj.Periodic(0.0, 1.0)
     other, rest = normals(generator, 1)
     points = np.hstack([other, radii * np.cos(angles), radii * np.sin(angles)])
     result = result_of(
         points,
         log_densities + rest - radii[:, 0] ** 2 / 2,
-        {"a": other, "phase": phases[:, 0] % 1},
+        {"a": other, "phase": np.asarray(jax.vmap(prior.transform)(points[:, 1:]))},
         periods={"phase": (np.array(0.0), np.array(1.0))},
     )
     assert len(result.modes) == len(centres)
 
 
-def test_too_many_modes_to_list_are_not_passed_off_as_few(generator):
+TOO_CLOSE = pytest.mark.xfail(
+    strict=True, reason="Fifty points are too few to show the valley to a close neighbour."
+)
+
+
+@pytest.mark.parametrize("distance", [pytest.param(7, marks=TOO_CLOSE), 17])
+def test_too_many_modes_to_list_are_not_passed_off_as_few(generator, distance):
     points, log_densities = normals(generator, 16)
     far = generator.random(points.shape) < 0.16
-    result = result_of(points + 17 * far, log_densities + far.sum(axis=1) * np.log(0.16 / 0.84))
-    assert all(len(np.unique(far[mode.indices], axis=0)) == 1 for mode in result.modes)
+    result = result_of(points + distance * far, log_densities + far.sum(1) * np.log(0.16 / 0.84))
+    assert result.modes[0].share == pytest.approx(np.mean(~far.any(axis=1)), rel=0.05)
     words = line(result, "modes").replace(",", "").split()
     assert words[:2] == ["more", "than"] and 1000 < int(words[2]) < len(np.unique(far, axis=0))
     assert words[3] == f"({sum(mode.share for mode in result.modes):.1%}"
@@ -189,6 +203,7 @@ def test_the_summary_shows_the_parameters_that_tell_modes_apart(generator):
     assert second.split()[:2] == ["2", f"{labels.mean():.1%}"]
     assert float(second.split()[-1]) == pytest.approx(result.modes[1].place["<b>"][8], abs=0.05)
     assert "<th>share</th>" in result._repr_html_() and "<b>" not in result._repr_html_()
+    assert "shares are rough" in dataclasses.replace(result, ess=20.0).summary()
 
 
 def exchanged(count, size=1):
