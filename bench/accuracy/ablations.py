@@ -20,7 +20,8 @@ from bench.pages import fill_page, table
 from bench.store import OUTPUT, ROOT, store_run, stored_runs
 from semis_jax.applications.problems import problem
 from semis_jax.maths.proposals import families, fitting
-from semis_jax.methods.default import rounds, schedule, search, verdict
+from semis_jax.methods.default import rounds, schedule, symmetries, verdict
+from semis_jax.methods.default.search import batches
 
 BENCHMARKS = ("eggbox", "loggamma-20", "gauss-50", "funnel-10", "banana-10")
 OTHERS = ("labels", "blind-labels", "needle", "blind-needle", "hidden-mode")
@@ -40,11 +41,13 @@ ABLATIONS = {
     "score matching": (families, "match_scores", lambda frame, samples: frame),
     "the marginal family": _without_family("Marginal"),
     "the autoregressive family": _without_family("Autoregressive"),
+    "the tree family": _without_family("Tree"),
     "undoing idle splits": (fitting, "undo_idle_splits", lambda old, trial, *_: trial),
     "the even share of weight": (fitting, "DEFENSIVE", 0.0),
     "frames by component": (rounds, "MOST_FRAMED_DIMENSIONS", 0),
-    "the search": (schedule, "SEARCHED_FITS", 0),
-    "climbs from the far side": (search, "PRIOR_EVERY", 1),
+    "the search": (schedule, "SEARCHING_SHARE", 0),
+    "climbs from the far side": (batches, "PRIOR_EVERY", 1),
+    "symmetries": (symmetries.search, "MOST_DIMENSIONS", 0),
     "the rescue": (schedule, "MOST_RESCUES", 0),
     "the check for growth since a fit": (verdict, "RECENT_ROUNDS", 0),
 }

@@ -73,7 +73,7 @@ def is_noisy(
 ) -> tuple[Array, Tally]:
     """Whether the best few points give another ln L when asked `again`; and `start.tally` after.
 
-    `again` is `evaluate_batch` or `probe`, whichever the method has compiled for so few points.
+    `again` is like `evaluate_batch`: whichever program the method has compiled for so few points.
     """
     xp, values = namespace(start.log_likelihoods), start.log_likelihoods
     best = largest(or_else(values - values.max(), -math.inf), min(REPEATED_POINTS, len(values)))

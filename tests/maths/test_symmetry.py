@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from semis_jax.maths.symmetry import (
+    MIRRORED,
     Symmetry,
     fold,
     is_folded,
@@ -17,26 +18,29 @@ from semis_jax.maths.symmetry import (
 )
 
 DIMENSION = 11
-# Sets of units, each unit a row of coordinates; and flips.
+# Sets of units, each unit a row of coordinates; flips; and what the first set mirrors.
 GROUPS = {
     "none": ([], []),
     "two sets": ([[[0, 7], [1, 5], [2, 6]], [[3], [9]]], []),
     "flips": ([], [[0], [2, 5, 9]]),
     "units that flip": ([[[1, 4, 9], [2, 5, 8], [3, 6, 7]]], [[4, 9], [5, 8], [6, 7], [0]]),
     "one flip of all units": ([[[0, 3], [1, 4], [2, 5]]], [[3, 4, 5, 8]]),
+    "mirrored": ([[[1, 6], [2, 4]], [[7], [8], [9]]], [[4], [6]], [0, 10]),
 }
 
 
-def described(sets, flips):
+def described(sets, flips, mirrored=()):
     roles, units, named, _, _ = (array.copy() for array in no_symmetry(DIMENSION))
     for table in map(np.array, sets):
         roles[table], units[table] = table.min(0), table[:, :1]
     for flip in flips:
         named[flip] = flip[0]
+    for place in mirrored:
+        named[place], units[place] = MIRRORED, sets[0][0][0]
     return Symmetry(roles, units, named, *np.random.default_rng(0).normal(size=(2, 11))[:, roles])
 
 
-def images(sets, flips, point):
+def images(point, sets, flips, mirrored=()):
     found = []
     for orders in itertools.product(*map(itertools.permutations, sets)):
         for signs in itertools.product([1, -1], repeat=len(flips)):
@@ -45,6 +49,8 @@ def images(sets, flips, point):
                 image[np.array(table)] = point[np.array(order)]
             for flip, sign in zip(flips, signs, strict=True):
                 image[flip] *= sign
+            for place in mirrored:
+                image[place] *= 1 if list(orders[0]) == sets[0] else -1
             found.append(image)
     return np.array(found)
 
@@ -53,7 +59,7 @@ def images(sets, flips, point):
 def test_exactly_one_image_is_folded_and_every_image_folds_to_it(name):
     symmetry = described(*GROUPS[name])
     for point in np.random.default_rng(1).normal(size=(20, DIMENSION)):
-        copies = images(*GROUPS[name], point)
+        copies = images(point, *GROUPS[name])
         (inside,) = copies[is_folded(symmetry, copies)]
         folded, cubes = fold(symmetry, copies, copies**3)
         assert (folded == inside).all() and cubes == pytest.approx(folded**3)
@@ -63,7 +69,7 @@ def test_exactly_one_image_is_folded_and_every_image_folds_to_it(name):
 @pytest.mark.parametrize("name", list(GROUPS)[1:])
 def test_scattering_is_uniform_over_the_images(name):
     generator = np.random.default_rng(2)
-    copies = images(*GROUPS[name], generator.normal(size=DIMENSION))
+    copies = images(generator.normal(size=DIMENSION), *GROUPS[name])
     normals = generator.normal(size=(4000, DIMENSION))
     drawn = scattered(described(*GROUPS[name]), np.tile(copies[0], (4000, 1)), normals)
     counts = (drawn[:, None] == copies).all(2).sum(0)
@@ -74,9 +80,10 @@ def test_tied_units_move_whole():
     sets, flips = GROUPS["two sets"]
     symmetry = described(sets, flips)._replace(key_weights=1.0 * (np.arange(DIMENSION) < 3))
     point = np.array([1.0, 1, 0, 3, 4, 5, 6, 7, 8, 9, 10])
-    assert (images(sets, flips, point) == fold(symmetry, point)).all(1).any()
+    assert (images(point, sets, flips) == fold(symmetry, point)).all(1).any()
 
 
+@pytest.mark.slow
 def test_traced_code_agrees_with_numpy_for_a_batch_of_groups_and_for_single_points():
     def everything(symmetry, points, normals):
         return (

@@ -10,6 +10,8 @@ from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE
 # A draw is made from a normal for each dimension, and this many more: enough for a chi-square.
 # `variates.to_uniform` makes a uniform of a normal, for an inverse distribution function.
 SPARE_NORMALS = NORMALS_PER_CHI_SQUARE
+# Beyond this, ln(posterior / proposal) at a point counts only by its logarithm.
+REACH = 4.0
 
 
 class Samples(NamedTuple):
@@ -28,8 +30,11 @@ class Samples(NamedTuple):
     def judge(self, log_densities: Array) -> "Judgement":
         """Of a proposal that has these log densities at the points."""
         xp, shares = namespace(log_densities), self.shares
-        merit = or_else(shares @ xp.where(shares > 0, log_densities, 0.0), -math.inf)
         misfits = xp.where(shares > 0, self.log_targets - log_densities, 0.0)
+        # A point that is out of reach is hardly worse for being further, and mustn't rule the mean.
+        far = xp.maximum(misfits, REACH)
+        misfits = xp.minimum(misfits, REACH) + REACH * xp.log(far / REACH)
+        merit = or_else(shares @ xp.where(shares > 0, self.log_targets - misfits, 0.0), -math.inf)
         return Judgement(merit, shares @ misfits, shares @ (misfits - shares @ misfits) ** 2)
 
 

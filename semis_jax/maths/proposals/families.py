@@ -24,6 +24,7 @@ from semis_jax.maths.runtime.trees import choose
 # it. Student comes first, since it can always be fitted.
 FAMILIES: tuple[type[Family], ...] = (Student, Marginal, Autoregressive, Tree)
 # These are too slow to fit to each component. `fitting` tries them on the posterior as a whole.
+# Each also has `refit`, as `Tree` does.
 FOR_THE_WHOLE: tuple[type[Family], ...] = (Tree,)
 
 # A later family slows every draw, so it must gain this many nats a held-out point. The points are
@@ -54,9 +55,19 @@ def plain_component(frame: Frame) -> Component:
 
 
 def component_of(family: type[Family], frame: Frame, pool: Pool) -> Component:
-    xp, blank = namespace(frame.centre), plain_component(frame)
-    chosen = {name: xp.asarray(name == family.__name__) for name in blank.chosen}
-    return Component(frame, blank.members | {family.__name__: family.fit(frame, pool)}, chosen)
+    return _holding(family.fit(frame, pool), frame)
+
+
+def refitted(family: type[Family], old: Component, frame: Frame, pool: Pool) -> Component:
+    """Of a family for the whole, which goes on from `old` if that is of the same."""
+    name = family.__name__
+    return _holding(old.members[name].refit(pool, old.chosen[name]), frame)
+
+
+def _holding(member: Family, frame: Frame) -> Component:
+    xp, blank, own = namespace(frame.centre), plain_component(frame), type(member).__name__
+    chosen = {name: xp.asarray(name == own) for name in blank.chosen}
+    return Component(frame, blank.members | {own: member}, chosen)
 
 
 def fit_component(frame: Frame, pool: Pool) -> Component:

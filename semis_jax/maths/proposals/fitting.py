@@ -1,6 +1,7 @@
 """Fit a mixture that finds its own number of components, judged on held-out points."""
 
 import math
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from semis_jax.maths.estimators.weights import normalise
@@ -10,14 +11,23 @@ from semis_jax.maths.proposals.contract import Family, Judgement, Pool, Samples
 from semis_jax.maths.proposals.families import (
     FOR_THE_WHOLE,
     Component,
-    component_of,
     families,
     fit_component,
+    plain_component,
+    refitted,
 )
 from semis_jax.maths.proposals.mixture import Mixture, log_density
 from semis_jax.maths.proposals.splitting import FAR, own_samples, split, undo_idle_splits
 from semis_jax.maths.runtime.arrays import Array, namespace, precise
-from semis_jax.maths.runtime.control import at_capacity, build_stack, loop, repeat, weighty, when
+from semis_jax.maths.runtime.control import (
+    at_capacity,
+    build_stack,
+    loop,
+    repeat,
+    scan,
+    weighty,
+    when,
+)
 from semis_jax.maths.runtime.trees import choose, pick, put, stack
 
 # Enough to double one component up to any capacity, with some to spare for cuts that fail.
@@ -32,7 +42,7 @@ PATIENCE, PATIENCE_WHEN_FAR = 2, 4
 # It also ends once ln(posterior / proposal) varies less than this over the held-out points.
 CLOSE_ENOUGH = 0.2
 # A fit that is this many nats a point worse than the old mixture has gone astray, and is dropped.
-SETBACK = 0.2
+SETBACK = 0.3
 # This share of the weight is spread evenly, so that light components are drawn from too.
 DEFENSIVE = 0.08
 # Splits may fill this share of the places. The rest are kept for peaks that a search may find.
@@ -54,10 +64,11 @@ class _Growth(NamedTuple):
     done: Array
 
 
-def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
+def fit_mixture(old: Mixture, whole: Frame, pool: Pool, is_thorough: Array = True) -> Mixture:
     """Try one component, from the frame `whole`; refit `old`; then split while that gains.
 
     If the best of those is still poor, try the families that are for the posterior as a whole.
+    Either part is slow, so a fit that isn't thorough makes only the one that `old` came from.
     """
     xp, room = namespace(whole.centre), int(SPLIT_SHARE * old.capacity)
     pool = Pool(*(precise(weighty(samples.weights, samples)) for samples in pool))
@@ -80,21 +91,35 @@ def fit_mixture(old: Mixture, whole: Frame, pool: Pool) -> Mixture:
     zero, worst = xp.zeros((), int), xp.asarray(math.inf)
     frames, log_weights = put(inherited[:2], zero, (whole, 0.0))
     one = Clusters(frames, log_weights, zero + 1)
-    start = _Growth(one, old, Judgement(-worst, worst, worst), zero, zero, zero > 0)
+    wholes = [family for family in families(len(whole.centre)) if family in FOR_THE_WHOLE]
+    is_whole = sum(old.components.chosen[family.__name__][0] for family in wholes) + zero > 0
+    is_skipped = is_whole & (old.size == 1) & xp.logical_not(is_thorough)
+    start = _Growth(one, old, Judgement(-worst, worst, worst), zero, zero, is_skipped)
     end = loop(lambda now: ~now.done & (now.generation < MOST_GENERATIONS), generation, start)
     best = end.best, end.judgement
-    for family in families(len(whole.centre)):
-        if family in FOR_THE_WHOLE:
-            best = _challenge(best, family, whole, pool)
-    return choose(_judged(old, pool).merit > best[1].merit + SETBACK, old, best[0])
+    # A thorough fit starts afresh, since a family may be caught in a poor optimum.
+    earlier = choose(xp.asarray(is_thorough), plain_component(whole), pick(old.components, 0))
+    for family in wholes:
+        challenge = partial(_challenge, family, earlier, whole, pool)
+        best = when(is_whole | is_thorough, challenge, best)
+    # Points of less weight were sought where `old` is at its worst, so they don't judge it.
+    typical = pool._replace(
+        held_out=pool.held_out._replace(weights=xp.floor(pool.held_out.weights))
+    )
+    merits = scan(
+        lambda _, each: (None, _judged(each, typical).merit), None, stack([old, best[0]])
+    )[1]
+    return choose(merits[0] > merits[1] + SETBACK, old, best[0])
 
 
-def _challenge(best: _Judged, family: type[Family], whole: Frame, pool: Pool) -> _Judged:
+def _challenge(
+    family: type[Family], old: Component, whole: Frame, pool: Pool, best: _Judged
+) -> _Judged:
     """One component of this family, if the best so far is poor and it does clearly better."""
     xp, dimension, points = namespace(whole.centre), len(whole.centre), pool.training.weights.sum()
 
     def attempt(best: _Judged) -> _Judged:
-        alone = stack([(component_of(family, whole, pool), xp.zeros(()))])
+        alone = stack([(refitted(family, old, whole, pool), xp.zeros(()))])
         mixture = Mixture(*at_capacity(alone, best[0].capacity), xp.ones((), int))
         new = _judged(mixture, pool)
         return choose(new.merit > best[1].merit + LEAST_GAIN_OF_WHOLE, (mixture, new), best)

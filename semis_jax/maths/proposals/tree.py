@@ -61,7 +61,16 @@ class Tree(NamedTuple):
 
     @classmethod
     def fit(cls, frame: Frame, pool: Pool) -> Self:
-        return cls(*_fit(pool))
+        return cls.blank(pool.training.positions.shape[1]).refit(pool, False)
+
+    def refit(self, pool: Pool, is_fitted: Array) -> Self:
+        """If this one is fitted, a single round goes on from it, on the axes or off them."""
+        xp = namespace(pool.training.positions, self.unmix, is_fitted)
+        is_turned = is_fitted & (xp.count_nonzero(self.unmix) > len(self.unmix))
+        start = xp.where(is_turned, self.unmix, xp.eye(len(self.unmix)))
+        first = xp.where(is_turned, MOST_ROUNDS - 1, 0)
+        last = xp.where(is_fitted, first + 1, MOST_ROUNDS)
+        return type(self)(*_fit(pool, start, first, last))
 
     def log_density(self, frame: Frame | None, positions: Array) -> Array:
         columns = self.unmix @ (positions - self.centre).T
@@ -110,7 +119,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _fit(pool: Pool) -> Tree:
+def _fit(pool: Pool, first_unmix: Array, first_round: Array, end_round: Array) -> Tree:
     """The first round keeps to the axes, the second turns them, and later ones go on from that."""
     training, held_out = pool
     xp, dimension = namespace(training.positions), training.positions.shape[1]
@@ -134,8 +143,8 @@ def _fit(pool: Pool) -> Tree:
         return _Search(tree, *best, merit, old.round + 1, stalled | close)
 
     blank, worst, zero = Tree.blank(dimension), xp.asarray(-math.inf), xp.zeros((), int)
-    start = _Search(blank, blank, worst, worst, zero, zero > 0)
-    return loop(lambda now: ~now.done & (now.round < MOST_ROUNDS), round_, start).best
+    start = _Search(blank._replace(unmix=first_unmix), blank, worst, worst, first_round, zero > 0)
+    return loop(lambda now: ~now.done & (now.round < end_round), round_, start).best
 
 
 def _turned(points: _Points) -> Array:

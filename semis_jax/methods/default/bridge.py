@@ -11,9 +11,16 @@ from semis_jax.maths.estimators.reservoir import Reservoir, empty_reservoir, log
 from semis_jax.maths.estimators.weights import effective_size
 from semis_jax.maths.frame import Frame
 from semis_jax.maths.runtime.arrays import Array, namespace, squared_norms
-from semis_jax.maths.runtime.trees import choose, pick
+from semis_jax.maths.runtime.trees import choose, pick, stack
 from semis_jax.maths.variates import normals
+from semis_jax.methods.default.islands import ISLANDS, halves
 from semis_jax.methods.default.rounds import Draws
+
+# A chain is frozen if it adds under this part of the mean to the bridge. Beyond this share of them
+# the proposal overlaps little anywhere, which the spread does show.
+FROZEN, MOST_FROZEN = 0.1, 0.125
+# The error allows for this many times their share of Z in places that no chain has filled.
+UNFILLED = 2.0
 
 
 class Sample(NamedTuple):
@@ -76,9 +83,27 @@ def features(frame: Frame, positions: Array, log_likelihoods: Array) -> Array:
 
 
 def estimate(bridge: Bridge) -> tuple[Array, Array]:
-    """ln Z, and its standard error."""
+    """ln Z, and its standard error: from the chains' spread, or the islands' if that is larger."""
     log_change, error = bridge_sums.estimate(bridge.sums)
-    return bridge.log_guess + log_change, error
+    first, second = island_estimates(bridge)[0]
+    return bridge.log_guess + log_change, namespace(error).fmax(error, abs(first - second) / 2)
+
+
+def frozen_share(bridge: Bridge) -> Array:
+    """The share of the chains that have stayed where the proposal hardly reaches.
+
+    Such places are as slow to fill as to leave, and a fit leaves no chain in them. So a like
+    share of Z may lie in those that are still empty, which no spread between chains would show.
+    """
+    xp, states = namespace(bridge.log_guess), bridge.sums.states
+    return xp.minimum(xp.mean(states < FROZEN * states.mean()), MOST_FROZEN)
+
+
+def island_estimates(bridge: Bridge) -> tuple[Array, Array]:
+    """ln(Z / guess) and its error by each island alone. They share no sample and no fit."""
+    draws, states = halves(bridge.sums[:2])
+    own = [bridge.sums._replace(draws=draws[n], states=states[n]) for n in range(ISLANDS)]
+    return stack(list(map(bridge_sums.estimate, own)))
 
 
 def ess(bridge: Bridge) -> Array:

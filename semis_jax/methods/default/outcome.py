@@ -5,13 +5,16 @@ import math
 from semis_jax.maths.estimators.bridge_sums import independent_size
 from semis_jax.maths.estimators.weights import effective_size, normalise
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
+from semis_jax.maths.runtime.control import when
 from semis_jax.maths.runtime.trees import choose, filled, put
-from semis_jax.maths.symmetry import no_symmetry
+from semis_jax.maths.symmetry import is_trivial, scattered
+from semis_jax.maths.variates import normals
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.default import bridge, verdict
+from semis_jax.methods.default.course import findings
 from semis_jax.methods.default.islands import merged
+from semis_jax.methods.default.schedule import has_fresh_news
 from semis_jax.methods.default.state import CPU_CHAINS, State
-from semis_jax.methods.default.steps import findings
 from semis_jax.methods.default.tempering import log_posterior_weights
 from semis_jax.methods.flags import Flag, flag_if
 
@@ -24,6 +27,12 @@ def finish(state: State) -> Outcome:
     has_rounds = state.history.rounds > 0
     points = choose(has_rounds, bridge.weighted_points(state.bridge), _last_level(state))
     positions, log_likelihoods, log_weights = points
+    symmetry = state.proposal.symmetry
+    positions = when(
+        ~is_trivial(symmetry),
+        lambda folded: scattered(symmetry, folded, normals(state.key, folded.shape)),
+        positions,
+    )
     # With no overlap the bridge says nothing, and the ladder's figure is the better guess.
     log_evidence, error = choose(
         has_rounds & verdict.lacks_overlap(status.log_evidence_error),
@@ -44,7 +53,7 @@ def finish(state: State) -> Outcome:
         log_likelihoods=log_likelihoods,
         log_weights=normalise(log_weights),
         levels=state.levels._replace(calls=calls),
-        symmetry=no_symmetry(positions.shape[1], xp),
+        symmetry=symmetry,
     )
     return firm(outcome)
 
@@ -66,8 +75,8 @@ def _flags(state: State) -> Array:
         verdict.lost_mass(
             ladder.lowest_log_evidence, status.log_evidence, variance, status.num_levels
         ),
-        state.search.unplaced,
-        (chains < CPU_CHAINS) & (state.proposal.mixture.size * CHAINS_A_MODE > chains),
+        has_fresh_news(findings(state).search),
+        (chains < CPU_CHAINS) & (state.proposal.mixture.size.max() * CHAINS_A_MODE > chains),
         xp.where(state.tuning.use_gradient, 0.0, state.tuning.open_share),
     )
     found |= flag_if(Flag.CALL_LIMIT, ~findings(state).reached_goals & (status.flags == 0))

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from jax.sharding import Mesh
 
+from semis_jax.maths.frame import unit_frame
+from semis_jax.maths.kernels import slopes
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, epsilon, namespace
 from semis_jax.maths.variates import normals
-from semis_jax.methods.calls import probe
+from semis_jax.methods.default import probes
 from semis_jax.methods.start import REPEATED_POINTS, Start, draw_start, is_noisy, start_flags
 from semis_jax.modelling.evaluation import Tally
 from semis_jax.modelling.model import Model
@@ -48,7 +50,7 @@ def sample(
         return normals(key, (size, model.dimension), tried // size)
 
     start = draw_start(draw, model, tally, size, needed, budget, mesh)
-    noisy, tally = is_noisy(probe, model, start, mesh)
+    noisy, tally = is_noisy(_probe, model, start, mesh)
     usable = xp.asarray(False)
     if model.differentiable:
         usable, tally = _gradient_is_usable(model, start, tally, mesh)
@@ -64,6 +66,14 @@ def sample(
     return particles, PriorInfo(log_mass, usable & ~noisy, start_flags(start, needed, noisy), tally)
 
 
+def _probe(
+    model: Model, positions: Array, active: Array, tally: Tally, mesh: Mesh | None
+) -> tuple[Array, Array, Tally]:
+    prober = probes.Prober(model, mesh, unit_frame(positions[0]), True)
+    points, tally = probes.probe(slopes.exact, prober, positions, active, tally)
+    return points.log_likelihood, points.gradient, tally
+
+
 def _gradient_is_usable(
     model: Model, start: Start, tally: Tally, mesh: Mesh | None
 ) -> tuple[Array, Tally]:
@@ -73,7 +83,7 @@ def _gradient_is_usable(
     length = TEST_STEP * epsilon() ** (1 / 3) / model.dimension**0.5
     steps = length * (xp.roll(here, 1, axis=0) - here)
     pairs = xp.concatenate([here, here + steps])
-    values, gradients, tally = probe(model, pairs, xp.tile(finite, 2), tally, mesh)
+    values, gradients, tally = _probe(model, pairs, xp.tile(finite, 2), tally, mesh)
     before, after = values.reshape(2, -1)
     predicted = xp.sum(gradients.reshape(2, *here.shape).mean(axis=0) * steps, axis=1)
     allowed = TOLERANCE * xp.abs(predicted) + ROUNDINGS * epsilon() * xp.abs(before)

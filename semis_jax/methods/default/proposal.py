@@ -1,65 +1,97 @@
-"""Fit the proposal to the chains' latest states. No likelihood is called."""
+"""An island's proposal: a mixture fitted to its chains, and the peaks that the mixture misses."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
-from semis_jax.maths.frame import Frame, refit_frame
-from semis_jax.maths.point import Point, log_prior, score
-from semis_jax.maths.proposals.contract import Pool, Samples
-from semis_jax.maths.proposals.fitting import fit_mixture
-from semis_jax.maths.proposals.mixture import Mixture, log_density
-from semis_jax.maths.runtime.arrays import Array, namespace, or_else
-from semis_jax.maths.runtime.trees import choose, filled, join, pick
-from semis_jax.methods.default.islands import by_island, merged
+from semis_jax.maths.frame import Frame
+from semis_jax.maths.point import log_prior
+from semis_jax.maths.proposals import mixture as mixtures
+from semis_jax.maths.proposals import peaks as catalogue
+from semis_jax.maths.proposals.clustering import Clusters, assign
+from semis_jax.maths.proposals.mixture import Mixture
+from semis_jax.maths.proposals.peaks import Peaks
+from semis_jax.maths.runtime.arrays import Array, namespace, or_else, working_type
+from semis_jax.maths.runtime.control import scan, when
+from semis_jax.maths.runtime.trees import choose_rows, pick, stack
+from semis_jax.maths.symmetry import Symmetry, is_folded, log_order, no_symmetry
+from semis_jax.methods.default.islands import ISLANDS
 
-# One chain in this many is held out of a fit, to judge it.
-HELD_OUT_EVERY = 4
 # A ratio is cut to this many nats, so that its square is still a float32.
 MOST_LOG_RATIO = 1e15
+# Room for components, up to each dimension. Each needs particles, and memory, of its own.
+CAPACITIES = ((16, 48), (64, 24), (256, 8), (math.inf, 4))
+# There is room for as many peaks as have this many numbers in their shapes, within these limits.
+PEAK_NUMBERS, PEAK_CAPACITIES = 2**19, (2, 256)
 
 
 class Proposal(NamedTuple):
+    """In a run's state, the mixture and the peaks have a leading axis of islands."""
+
     mixture: Mixture
+    peaks: Peaks
     frame: Frame  # of the posterior as a whole
     log_top: Array  # the ln L that ratios are taken from, which keeps them near zero
+    symmetry: Symmetry  # only its fundamental domain is sampled, which stands for every copy
+
+    def of_island(self, island: Array) -> Self:
+        return self._replace(mixture=pick(self.mixture, island), peaks=pick(self.peaks, island))
+
+    def log_targets(self, positions: Array, log_likelihoods: Array) -> Array:
+        """ln(prior × L / top), of all the copies together."""
+        return (log_likelihoods - self.log_top) + (log_prior(positions) + log_order(self.symmetry))
+
+    def log_density(self, positions: Array) -> Array:
+        def with_peaks(fitted: Array) -> Array:
+            listed = assign(self.peaks.clusters, positions).log_density
+            return namespace(fitted).logaddexp(fitted + self.peaks.log_rest, listed)
+
+        return when(self.peaks.size > 0, with_peaks, mixtures.log_density(self.mixture, positions))
 
     def log_ratios(self, positions: Array, log_likelihoods: Array) -> Array:
-        """ln(prior × L / top) less the proposal's log density: the importance weights."""
-        xp = namespace(positions)
-        prior_ratios = log_prior(positions) - log_density(self.mixture, positions)
-        ratios = (log_likelihoods - self.log_top) + prior_ratios
-        return xp.minimum(or_else(ratios, -xp.inf), MOST_LOG_RATIO)
+        """`log_targets` less the proposal's log density: the importance weights."""
+        ratios = self.log_targets(positions, log_likelihoods) - self.log_density(positions)
+        return namespace(ratios).minimum(or_else(ratios, -math.inf), MOST_LOG_RATIO)
+
+    def draw(self, normals: Array) -> tuple[Array, Array]:
+        """A position from each row of `normals_per_draw` normals, and whether it is folded."""
+        positions = mixtures.draw(self.mixture, normals[:, :-1])
+        positions = catalogue.replace_draws(self.peaks, normals[:, 1:], positions)
+        positions = positions.astype(working_type())
+        return positions, is_folded(self.symmetry, positions)
+
+    @property
+    def clusters(self) -> Clusters:
+        """The components, and in the places that they leave, the heaviest peaks."""
+        xp, own, peaks = namespace(self.log_top), self.mixture.clusters, self.peaks
+
+        def with_peaks(own: Clusters) -> Clusters:
+            places = np.arange(self.mixture.capacity) - own.size
+            listed = pick(peaks.clusters[:2], xp.clip(places, 0, len(peaks.log_weights) - 1))
+            both = choose_rows(own.used, (own.frames, own.log_weights + peaks.log_rest), listed)
+            return Clusters(*both, xp.minimum(own.size + peaks.size, self.mixture.capacity))
+
+        return when(peaks.size > 0, with_peaks, own)
 
 
-def fit(old: Proposal, pool: Pool, use_gradient: Array) -> Proposal:
-    everything = join(pool)
-    positions, scores = everything.positions, everything.scores
-    frame = refit_frame(old.frame, positions, scores, everything.shares, use_gradient)
-    return old._replace(mixture=fit_mixture(old.mixture, frame, pool), frame=frame)
+def unfitted(frame: Frame) -> Proposal:
+    xp, dimension = namespace(frame.centre), len(frame.centre)
+    mixture = mixtures.single(frame, next(room for most, room in CAPACITIES if dimension <= most))
+    peaks = catalogue.no_peaks(frame, int(np.clip(PEAK_NUMBERS // dimension**2, *PEAK_CAPACITIES)))
+    both = stack([(mixture, peaks)] * ISLANDS)
+    return Proposal(*both, frame, xp.zeros(()), no_symmetry(dimension, xp))
 
 
-def pool_of(
-    latest: Point, earlier: Point, from_ladder: Array, log_evidence: Array, use_gradient: Array
-) -> Pool:
-    """The last two rounds' states, or the ladder's last level, parted into whole chains.
+def normals_per_draw(dimension: int) -> int:
+    return mixtures.normals_per_draw(dimension) + 1
 
-    In the ladder, chains of one island may be near copies, so a whole island is held out.
-    """
-    xp = namespace(latest.position)
 
-    def samples(points: Point) -> Samples:
-        scores = xp.where(use_gradient, score(1.0, points), np.nan)
-        log_targets = (points.log_likelihood - log_evidence) + log_prior(points.position)
-        return Samples(points.position, scores, log_targets, xp.ones_like(log_targets))
+def each_island(function: Callable[..., Any], proposal: Proposal, *arguments: Any) -> Any:
+    """`function(an island's proposal, its row of each argument)`, stacked."""
 
-    both = join([earlier, latest])
-    is_held = np.arange(both.position.shape[1]) % HELD_OUT_EVERY == HELD_OUT_EVERY - 1
-    rounds = Pool(*(samples(merged(pick(both, np.s_[:, part]))) for part in (~is_held, is_held)))
-    first, second = (samples(pick(by_island(latest), island)) for island in range(2))
-    # Shapes are fixed under `jit`, so the rest of the places repeat a point, with no weight.
-    size = len(rounds.training.weights)
-    repeated = jax.tree.map(lambda leaf: leaf[np.arange(size) % len(leaf)], first)
-    ladder = Pool(repeated._replace(weights=filled(first.weights, size)), second)
-    return choose(from_ladder, ladder, rounds)
+    def call(_: None, row: tuple) -> tuple[None, Any]:
+        return None, function(proposal.of_island(row[0]), *row[1:])
+
+    return scan(call, None, (namespace(proposal.log_top).arange(ISLANDS), *arguments))[1]

@@ -1,8 +1,8 @@
 """A state from a checkpoint whose arrays aren't laid out as the state is now.
 
 Only the `RECORD` is part of the file's format. Any other array is used if it still fits. If one of
-the posterior's stages has changed, the run keeps its calls, its ladder and its particles, and goes
-on from the fit of the proposal.
+the posterior's stages has changed, the run keeps its calls, its ladder, its particles and their
+symmetry, and goes on from the fit of the proposal.
 """
 
 import jax
@@ -12,10 +12,9 @@ from semis_jax.maths.proposals.families import families
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.runtime.trees import by_path
 from semis_jax.methods.contract import DONE
-from semis_jax.methods.default import search
+from semis_jax.methods.default.course import proceed
 from semis_jax.methods.default.state import Goals, Sizes, State, initial_state
-from semis_jax.methods.default.steps import proceed
-from semis_jax.methods.default.version_1 import renamed
+from semis_jax.methods.default.version_1 import LACKING, renamed
 
 # Every later version must read these as they are, and `docs/files.md` describes them.
 RECORD = (
@@ -30,9 +29,10 @@ RECORD = (
     "tempering/log_evidence",
     "tempering/lowest_log_evidence",
     "tuning/use_gradient",
+    "proposal/symmetry/",
 )
 # These refer to each other, so they are kept or given up together.
-AT_POSTERIOR = ("history", "earlier", "proposal", "search", "bridge", "watch")
+AT_POSTERIOR = ("history", "earlier", "explorers", "proposal", "search", "bridge", "watch")
 _COMPONENTS = "proposal/mixture/components/"
 
 
@@ -50,13 +50,14 @@ def recover(stored: dict[str, Array], version: int) -> State | None:
         if name in stored and stored[name].shape == leaf.shape
     }
     found |= _unused_families(places, found)
-    missing = places.keys() - found.keys()
+    lacking = LACKING if version == 1 else ()
+    missing = {name for name in places.keys() - found.keys() if not name.startswith(lacking)}
     if any(name.startswith(RECORD) for name in missing):
         return None
     state = jax.tree.unflatten(jax.tree.structure(blank), (places | found).values())
     if any(name.startswith(AT_POSTERIOR) for name in missing):
-        state = state._replace(**{part: getattr(blank, part) for part in AT_POSTERIOR})
-        return proceed(state._replace(search=search.begin(state.particles.position[0])))
+        blank = blank._replace(proposal=blank.proposal._replace(symmetry=state.proposal.symmetry))
+        return proceed(state._replace(**{part: getattr(blank, part) for part in AT_POSTERIOR}))
     return state if state.status.phase == DONE else proceed(state)
 
 

@@ -11,16 +11,16 @@ from semis_jax.maths.diagnostics.mixing import movement
 from semis_jax.maths.kernels.frames import Frames
 from semis_jax.maths.point import Point
 from semis_jax.maths.proposals.clustering import assign
-from semis_jax.maths.proposals.mixture import draw, normals_per_draw
-from semis_jax.maths.runtime.arrays import Array, namespace, working_type
+from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.maths.runtime.control import scan, when
-from semis_jax.maths.runtime.trees import choose_rows, pick, stack
-from semis_jax.maths.variates import golden_points, normals, split, to_uniform
+from semis_jax.maths.runtime.trees import choose_rows, filled, pick, stack
+from semis_jax.maths.symmetry import is_folded
+from semis_jax.maths.variates import normals, split, to_uniform
 from semis_jax.methods.calls import evaluate_batch
-from semis_jax.methods.default.islands import ISLANDS
+from semis_jax.methods.default.islands import ISLANDS, halves, merged, side_by_side
 from semis_jax.methods.default.moves.contract import Setting, Tuning
 from semis_jax.methods.default.moves.walking import Walker, walk
-from semis_jax.methods.default.proposal import Proposal
+from semis_jax.methods.default.proposal import Proposal, each_island, normals_per_draw
 from semis_jax.modelling.evaluation import Tally
 
 # Draws from the proposal for each state of a chain. They cost less than a local move does.
@@ -29,8 +29,6 @@ DRAWS = 4
 MOST_FRAMED_DIMENSIONS = 64
 # This share of the time a chain takes any component's frame, so that no move is sure to be undone.
 ANY_FRAME = 0.05
-# Each transplant begins this much further along the chains, so that it spares the last ones.
-TRANSPLANT_SHIFT = 1 / 32
 
 
 class Draws(NamedTuple):
@@ -69,15 +67,10 @@ def step(
         uniforms = to_uniform(noise[:, :2].T).reshape(2, DRAWS, count)
         draws, tally = _offer(walker, proposal, chains, noise[:, 2:], tally)
         chains, acceptance = jump(chains, draws, uniforms[0])
-        frames, chances = _frames(proposal, chains.position, uniforms[1, 0])
-        setting = Setting(1.0, frames, allowance, True, adapt)
-        path = walk(keys[1], walker, setting, 1, chains, tuning, tally)
-        # The frame was drawn given the position, so the move is kept with the ratio of its chances.
-        moved = pick(path.states, 0)
-        after = _chances(proposal, moved.position)[frames.labels, np.arange(count)]
-        unmoved = chains._replace(gradient=path.first_gradient)
-        chains = choose_rows(uniforms[1, 1] * chances <= after, moved, unmoved)
-        return (chains, path.tuning, path.tally), (chains, draws, acceptance)
+        moved = move(
+            keys[1], walker, proposal, uniforms[1], allowance, adapt, chains, tuning, tally
+        )
+        return moved, (moved[0], draws, acceptance)
 
     keys = split(key, 2 * walker.length).reshape(walker.length, 2, -1)
     (end, tuning, tally), (states, draws, acceptances) = scan(repeat, (chains, tuning, tally), keys)
@@ -88,15 +81,19 @@ def step(
 def _offer(
     walker: Walker, proposal: Proposal, chains: Point, noise: Array, tally: Tally
 ) -> tuple[Draws, Tally]:
-    xp = namespace(noise)
-    drawn = draw(proposal.mixture, noise).astype(working_type())
-    values, tally = evaluate_batch(
-        walker.model, drawn, np.ones(len(drawn), bool), tally, walker.mesh
-    )
-    positions = xp.concatenate([chains.position, drawn])
-    values = xp.concatenate([chains.log_likelihood, values])
-    flat = (positions, values, proposal.log_ratios(positions, values))
-    return Draws(*(each.reshape(DRAWS + 1, -1, *each.shape[1:]) for each in flat)), tally
+    """Each chain's draws are from its own island's proposal."""
+    xp, dimension = namespace(noise), chains.position.shape[1]
+    drawn, is_valid = merged(each_island(Proposal.draw, proposal, halves(noise)))
+    values, tally = evaluate_batch(walker.model, drawn, is_valid, tally, walker.mesh)
+
+    def weigh(own: Proposal, states: tuple[Array, Array], draws: tuple[Array, Array]) -> Draws:
+        positions, values = map(xp.concatenate, zip(states, draws, strict=True))
+        log_ratios = own.log_ratios(positions, values).reshape(DRAWS + 1, -1)
+        shape = log_ratios.shape
+        return Draws(positions.reshape(*shape, dimension), values.reshape(shape), log_ratios)
+
+    islands = each_island(weigh, proposal, halves(chains[:2]), halves((drawn, values)))
+    return side_by_side(islands), tally
 
 
 def jump(chains: Point, draws: Draws, uniforms: Array) -> tuple[Point, Array]:
@@ -111,39 +108,63 @@ def jump(chains: Point, draws: Draws, uniforms: Array) -> tuple[Point, Array]:
     return Point(*pick(draws[:2], (landed, lanes)), chains.gradient), acceptance
 
 
+def move(
+    key: Array,
+    walker: Walker,
+    proposal: Proposal,
+    uniforms: Array,
+    allowance: Array,
+    adapt: Array,
+    chains: Point,
+    tuning: Tuning,
+    tally: Tally,
+) -> tuple[Point, Tuning, Tally]:
+    """One local move, for which each chain has two `uniforms`."""
+    lanes = np.arange(len(chains.position))
+    frames, chances = _frames(proposal, chains.position, uniforms[0])
+    path = walk(key, walker, Setting(1.0, frames, allowance, True, adapt), 1, chains, tuning, tally)
+    # The frame was drawn given the position, so the move is kept with the ratio of its chances.
+    moved, unmoved = pick(path.states, 0), chains._replace(gradient=path.first_gradient)
+    after = _chances(proposal, moved.position)[frames.labels % _rows(proposal), lanes]
+    is_kept = (uniforms[1] * chances <= after) & is_folded(proposal.symmetry, moved.position)
+    return choose_rows(is_kept, moved, unmoved), path.tuning, path.tally
+
+
 def frame_count(proposal: Proposal) -> int:
     """The rows of the stack of frames that the local moves are given."""
+    return ISLANDS * _rows(proposal)
+
+
+def _rows(proposal: Proposal) -> int:
+    """Of each island."""
     is_framed = len(proposal.frame.centre) <= MOST_FRAMED_DIMENSIONS
-    return proposal.mixture.capacity if is_framed else ISLANDS
+    return proposal.mixture.log_weights.shape[1] if is_framed else 1
 
 
 def _frames(proposal: Proposal, positions: Array, uniforms: Array) -> tuple[Frames, Array]:
     """For each chain the frame of a component near it, since modes differ in shape; its chance."""
-    xp, chances = namespace(uniforms), _chances(proposal, positions)
-    frames, size = proposal.mixture.components.frame, proposal.mixture.size
-    if positions.shape[1] > MOST_FRAMED_DIMENSIONS:
-        frames, size = stack([proposal.frame] * ISLANDS), 1
-    labels = xp.minimum(xp.sum(xp.cumsum(chances, axis=0) < uniforms, axis=0), size - 1)
-    return Frames(frames, labels), chances[labels, np.arange(len(labels))]
+    xp, rows, lanes = namespace(uniforms), _rows(proposal), np.arange(len(positions))
+    chances, islands = _chances(proposal, positions), lanes * ISLANDS // len(lanes)
+    if rows == 1:
+        return Frames(stack([proposal.frame] * ISLANDS), 0 * islands), chances[0]
+    frames, _, sizes = each_island(lambda own: own.clusters, proposal)
+    labels = xp.minimum(xp.sum(xp.cumsum(chances, axis=0) < uniforms, axis=0), sizes[islands] - 1)
+    return Frames(merged(frames), labels + rows * islands), chances[labels, lanes]
 
 
 def _chances(proposal: Proposal, positions: Array) -> Array:
-    """A row a frame, and a column a chain."""
-    xp, clusters = namespace(positions), proposal.mixture.clusters
-    certain = xp.ones((len(clusters.log_weights), len(positions)))
-    if positions.shape[1] > MOST_FRAMED_DIMENSIONS:
-        return certain
+    """A row a frame of the chain's island, and a column a chain."""
+    xp, rows = namespace(positions), _rows(proposal)
+    if rows == 1:
+        return xp.ones((rows, len(positions)))
 
-    def by_membership(_: Array) -> Array:
-        shares = assign(clusters, positions).shares
-        return (1 - ANY_FRAME) * shares + ANY_FRAME / clusters.size
+    def of_island(own: Proposal, positions: Array) -> Array:
+        clusters = own.clusters
 
-    return when(clusters.size > 1, by_membership, certain)
+        def by_membership(_: Array) -> Array:
+            shares = filled(assign(clusters, positions).shares, rows)
+            return (1 - ANY_FRAME) * shares + ANY_FRAME / clusters.size
 
+        return when(clusters.size > 1, by_membership, xp.ones((rows, len(positions))))
 
-def transplant(
-    chains: Point, position: Array, log_likelihood: Array, share: Array, turn: Array
-) -> Point:
-    """Put a share of the chains, spread evenly and different at each turn, at one point."""
-    chosen = golden_points(len(chains.position), turn * TRANSPLANT_SHIFT) < share
-    return choose_rows(chosen, Point(position, log_likelihood, chains.gradient), chains)
+    return side_by_side(each_island(of_island, proposal, halves(positions)))

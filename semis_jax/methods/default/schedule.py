@@ -9,7 +9,12 @@ from typing import NamedTuple
 from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.methods.contract import DONE
 from semis_jax.methods.default.rounds import DRAWS
-from semis_jax.methods.default.verdict import FINE_ACCEPTANCE, GOOD_ACCEPTANCE, Checks
+from semis_jax.methods.default.verdict import (
+    FINE_ACCEPTANCE,
+    GOOD_ACCEPTANCE,
+    Checks,
+    lacks_overlap,
+)
 from semis_jax.methods.flags import Flag
 
 
@@ -20,9 +25,11 @@ class Stage(enum.IntEnum):
     TEMPER = 1  # one level of the ladder
     BURN_IN = 2  # a round at the posterior that isn't kept
     BRIDGE = 3  # a round that enters the estimate
-    RESCUE = 4  # put chains where a draw found mass that they had missed
-    FIT = 5  # fit the proposal
-    SEARCH = 6  # a batch of climbs to peaks
+    EXPLORE = 4  # send copies of the chains to where the proposal is thin
+    FIT = 5  # fit the proposals
+    SEARCH = 6  # a batch of scouts and of climbs to peaks
+    FOLD = 7  # find the symmetries, and keep to one copy of the posterior
+    MEET = 8  # islands that disagree exchange chains
 
 
 class History(NamedTuple):
@@ -30,11 +37,27 @@ class History(NamedTuple):
 
     last: Array  # stage
     fits: Array
-    rescues: Array
+    rescues: Array  # fits that a stray draw called for
+    meetings: Array
     rounds: Array
-    since_fit: Array  # rounds since the last fit or rescue
+    since_fit: Array  # rounds since the proposals last changed
     kept: Array  # rounds in the estimate; 0 during burn-in
-    transplanted: Array  # since the last fit, chains were put on a peak or a stray draw
+    unfitted_batches: Array  # of the search, that have found new peaks since the last fit
+    gained: Array  # the share of Z that the last fit brought within reach
+    is_fit_due: Array  # as after the search has found new peaks
+    is_explored: Array  # the last explorers found nothing that matters
+    is_refuted: Array  # a symmetry that was folded by has proved false, so none is sought again
+    must_start_over: Array  # for that reason
+
+
+class Effort(NamedTuple):
+    """The search's."""
+
+    is_possible: Array
+    calls: Array
+    calls_at_news: Array  # when it last found mass that the chains had missed, or 0
+    usual_calls: Array  # what it gets where it finds none
+    has_hybrids: Array  # for explorers to start from
 
 
 class Findings(NamedTuple):
@@ -42,12 +65,10 @@ class Findings(NamedTuple):
 
     flags: Array
     power: Array
-    has_gradient: Array
-    searches: Array
-    search_share: Array  # of the calls so far
-    has_unplaced_peaks: Array
+    search: Effort
     checks: Checks
     earlier_acceptance: Array  # before the last fit
+    error: Array
     reached_goals: Array  # the asked error and effective sample size
 
 
@@ -64,18 +85,32 @@ LACKS_SEEDS = int(Flag.NO_SUPPORT | Flag.FEW_SEEDS)
 HOPELESS, ONE_ROUND_ONLY = int(Flag.LEVEL_LIMIT), int(Flag.NOISY | Flag.PRECISION)
 # A round with a short local move costs about this.
 ROUND_COST = DRAWS + 3
-# The first fits are each followed by a search. By the third, the chains have settled.
-SEARCHED_FITS = 2
-# Batches of climbs go on until they have made this share of the calls, up to this many.
-SEARCH_SHARE, MOST_SEARCHES = 0.1, 32
+# After news the search gets this many times its usual calls, and this many times those that the
+# news took. If the budget ends it before they have grown by the last factor, the verdict says so.
+ALERTED, PATIENCE, LEAST_PATIENCE = 3, 4, 1.5
+# It pauses for a fit after this many batches with news: where modes multiply, they never end.
+BATCHES_A_FIT = 5
+# It ends once this share of the budget is spent, so that there are rounds to keep.
+SEARCHING_SHARE = 0.6
 # Fits end here, and once this share of the budget is spent, so that there are rounds to keep.
-MOST_FITS, FITTING_SHARE = 14, 0.8
+MOST_FITS, FITTING_SHARE = 20, 0.8
+# Up to this many, a fit is made just because the last explorers found more mass.
+EXPLORED_FITS = 10
 # A fit is worth another if it raised the acceptance by this factor.
 IMPROVEMENT = 1.2
-# Each rescue gives up the rounds so far, and needs this many more for burn-in, a fit and a bridge.
-MOST_RESCUES, RESCUE_ROUNDS = 3, 6
+# Below this acceptance there are at least so many fits, since the later ones have more samples.
+BAD_ACCEPTANCE, FITS_IF_BAD = 0.2, 3
+# A rescue or a meeting gives up the rounds so far, and needs this many more.
+MOST_RESCUES, MOST_MEETINGS, RESCUE_ROUNDS = 6, 3, 6
+# If proposal and posterior still hardly overlap after so many fits, no more are made. The run then
+# ends after so many kept rounds, unless its budget might bring the error down to this.
+FITS_TO_DESPAIR, ROUNDS_TO_DESPAIR, USEFUL_ERROR = 8, 4, 0.1
+# Islands that disagree get this many fits to mend that alone, before they meet.
+FITS_APART = 4
 # It takes this many rounds to see a drift, and to gather the states for a fit.
 ROUNDS_TO_TELL = 2
+# Chains are slow to fill what a proposal misses, so burn-in has a round for each such share frozen.
+FROZEN_A_ROUND = 0.002
 # Burn-in ends after this many rounds since a fit. If it wasn't enough, the verdict will say so.
 LONGEST_BURN_IN = 12
 
@@ -83,21 +118,42 @@ LONGEST_BURN_IN = 12
 def next_stage(history: History, findings: Findings, budget: Budget) -> Array:
     """The stage of the first rule that applies, or `DONE`."""
     lacks_seeds, checks = findings.flags & LACKS_SEEDS != 0, findings.checks
-    burning_in = history.last == Stage.BURN_IN
+    last, burning_in = history.last, history.kept == 0
+    may_fit, may_redo = _may_fit(history, budget), _may_redo(history, budget)
+    has_hope = ~lacks_overlap(findings.error) | (history.fits < FITS_TO_DESPAIR)
+    may_fit, may_redo = may_fit & has_hope, may_redo & has_hope
+    may_search = findings.search.is_possible & (budget.spent_share < SEARCHING_SHARE)
+    must_meet = checks.disagree & may_redo & (history.meetings < MOST_MEETINGS)
+    must_meet &= ~lacks_overlap(findings.error) | (history.meetings == 0)
+    must_explore = burning_in & _should_explore(history, findings) & may_fit
+    must_search = may_search & _is_short(findings.search)
+    is_poor = checks.acceptance < GOOD_ACCEPTANCE
+    has_lead = may_search & checks.outlier & ~is_poor
     rules = (
         (~_can_pay(findings, budget), DONE),
-        (lacks_seeds, Stage.PRIOR),
-        (_is_futile(history, findings), DONE),
+        (lacks_seeds | history.must_start_over, Stage.PRIOR),
+        (_is_futile(history, findings, budget), DONE),
+        (has_lead & (last == Stage.BRIDGE), Stage.SEARCH),
         (is_finished(history, findings), DONE),
         (findings.power < 1, Stage.TEMPER),
-        (history.fits == 0, Stage.FIT),
-        (_should_search(history, findings), Stage.SEARCH),
+        ((history.fits == 0) & (last != Stage.FOLD), Stage.FOLD),
+        ((history.fits == 0) | (last == Stage.EXPLORE) | (last == Stage.MEET), Stage.FIT),
+        (may_search & _is_searching(history, findings.search), Stage.SEARCH),
         (history.since_fit == 0, Stage.BURN_IN),
+        (has_lead & (last == Stage.BURN_IN), Stage.SEARCH),
         (findings.flags & int(Flag.NOISY) != 0, Stage.BRIDGE),
-        (checks.stray & _may_rescue(history, budget), Stage.RESCUE),
-        (burning_in & _should_refit(history, findings) & _may_fit(history, budget), Stage.FIT),
+        (checks.stray & may_redo & (history.rescues < MOST_RESCUES), Stage.EXPLORE),
+        (must_meet & ~checks.drifts & (history.fits >= FITS_APART), Stage.MEET),
+        (
+            must_explore & is_poor & must_search & (last != Stage.SEARCH) & ~history.is_fit_due,
+            Stage.SEARCH,
+        ),
+        (must_explore, Stage.EXPLORE),
+        (burning_in & findings.search.has_hybrids & may_fit, Stage.BURN_IN),
         (burning_in & ~_has_burnt_in(history, checks, budget), Stage.BURN_IN),
-        (~burning_in & checks.drifts & _may_start_over(history, budget), Stage.BURN_IN),
+        (must_meet, Stage.MEET),
+        (burning_in & must_search, Stage.SEARCH),
+        (~burning_in & checks.drifts & has_hope & _may_start_over(history, budget), Stage.BURN_IN),
     )
     conditions, stages = zip(*rules, strict=True)
     return namespace(*conditions).select(conditions, list(map(int, stages)), int(Stage.BRIDGE))
@@ -115,29 +171,44 @@ def _can_pay(findings: Findings, budget: Budget) -> Array:
     return budget.left >= budget.move_cost + DRAWS * (findings.power == 1)
 
 
-def _is_futile(history: History, findings: Findings) -> Array:
+def _is_futile(history: History, findings: Findings, budget: Budget) -> Array:
     has_one_round = (findings.flags & ONE_ROUND_ONLY != 0) & (history.kept > 0)
-    return has_one_round | (findings.flags & HOPELESS != 0)
+    # The error falls as the root of the rounds at best.
+    is_too_far = ~(findings.error**2 * history.kept < USEFUL_ERROR**2 * budget.left / ROUND_COST)
+    is_too_far &= lacks_overlap(findings.error) & (history.kept >= ROUNDS_TO_DESPAIR)
+    return has_one_round | is_too_far | (findings.flags & HOPELESS != 0)
 
 
-def _should_search(history: History, findings: Findings) -> Array:
-    """After an early fit or one that may have made room; and again while searching is cheap."""
-    is_due = (history.fits <= SEARCHED_FITS) | findings.has_unplaced_peaks
-    # Another batch is made if it would bring the share nearer to its limit.
-    a_batch = findings.search_share / namespace(findings.searches).maximum(findings.searches, 1)
-    is_cheap = findings.search_share + a_batch / 2 < SEARCH_SHARE
-    goes_on = is_cheap & (findings.searches < MOST_SEARCHES) & ~findings.has_unplaced_peaks
-    after_fit, after_search = history.last == Stage.FIT, history.last == Stage.SEARCH
-    return findings.has_gradient & ((after_fit & is_due) | (after_search & goes_on))
+def _is_searching(history: History, search: Effort) -> Array:
+    """A first batch, and more while each has news. The rest wait for the proposals to settle."""
+    has_news = (history.last == Stage.SEARCH) & (search.calls == search.calls_at_news)
+    return (search.calls == 0) | (has_news & (history.unfitted_batches < BATCHES_A_FIT))
 
 
-def _should_refit(history: History, findings: Findings) -> Array:
-    """The chains have been put elsewhere or still drift, or a poor proposal is improving."""
-    acceptance = findings.checks.acceptance
-    is_improving = acceptance > IMPROVEMENT * findings.earlier_acceptance
-    reasons = history.transplanted | findings.checks.drifts
-    reasons |= (acceptance < GOOD_ACCEPTANCE) & is_improving
-    return reasons & (history.since_fit >= ROUNDS_TO_TELL)
+def _is_short(search: Effort) -> Array:
+    usual = search.usual_calls * namespace(search.calls).where(search.calls_at_news > 0, ALERTED, 1)
+    return (search.calls < usual) | (search.calls / PATIENCE < search.calls_at_news)
+
+
+def has_fresh_news(search: Effort) -> Array:
+    return search.has_hybrids | (search.calls / LEAST_PATIENCE < search.calls_at_news)
+
+
+def is_fit_due(history: History, findings: Findings) -> Array:
+    """There are new peaks or a stray draw, the chains drift, or a poor proposal is improving."""
+    checks = findings.checks
+    is_improving = checks.acceptance >= IMPROVEMENT * findings.earlier_acceptance
+    is_improving |= (checks.acceptance < BAD_ACCEPTANCE) & (history.fits < FITS_IF_BAD)
+    is_poor = checks.acceptance < GOOD_ACCEPTANCE
+    return history.is_fit_due | checks.stray | checks.drifts | (is_poor & is_improving)
+
+
+def _should_explore(history: History, findings: Findings) -> Array:
+    """Before any fit; and for its own sake, unless the first proposal is close."""
+    is_close = (history.fits == 1) & (findings.checks.acceptance > FINE_ACCEPTANCE)
+    is_open = ~history.is_explored & ~is_close & (history.fits < EXPLORED_FITS)
+    is_open |= findings.search.has_hybrids
+    return (is_fit_due(history, findings) | is_open) & (history.since_fit >= ROUNDS_TO_TELL)
 
 
 def _may_fit(history: History, budget: Budget) -> Array:
@@ -145,18 +216,20 @@ def _may_fit(history: History, budget: Budget) -> Array:
     return can_pay & (history.fits < MOST_FITS)
 
 
-def _may_rescue(history: History, budget: Budget) -> Array:
+def _may_redo(history: History, budget: Budget) -> Array:
     can_pay = _may_fit(history, budget) & (budget.left >= RESCUE_ROUNDS * ROUND_COST)
-    return can_pay & (history.rescues < MOST_RESCUES) & ~history.transplanted
+    return can_pay & (history.since_fit >= ROUNDS_TO_TELL)
 
 
 def _has_burnt_in(history: History, checks: Checks, budget: Budget) -> Array:
     """The chains have forgotten the fit and are steady, or there is no more time for them to."""
-    is_seen = (checks.acceptance > FINE_ACCEPTANCE) | (history.since_fit >= ROUNDS_TO_TELL)
-    is_steady = is_seen & ~checks.remembers & ~checks.drifts & ~history.transplanted
+    is_close = (checks.acceptance > FINE_ACCEPTANCE) & ~checks.stray
+    is_seen = is_close | (history.since_fit >= ROUNDS_TO_TELL)
+    is_steady = is_seen & ~checks.remembers & ~checks.drifts & ~history.is_fit_due
+    is_steady &= history.since_fit > checks.frozen / FROZEN_A_ROUND
     # Twice the rounds of burn-in, with the next, should be left for the estimate.
     is_short = budget.left < 2 * (history.since_fit + 1) * ROUND_COST
-    awaits_fit = history.transplanted & _may_fit(history, budget)
+    awaits_fit = history.is_fit_due & _may_fit(history, budget)
     return is_steady | (history.since_fit >= LONGEST_BURN_IN) | (is_short & ~awaits_fit)
 
 

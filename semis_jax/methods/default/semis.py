@@ -11,9 +11,10 @@ from semis_jax.maths.runtime.arrays import Array
 from semis_jax.methods import settings
 from semis_jax.methods.contract import Outcome, Step
 from semis_jax.methods.default import recovery
+from semis_jax.methods.default.course import proceed
 from semis_jax.methods.default.outcome import finish
 from semis_jax.methods.default.state import Goals, State, initial_state, plan
-from semis_jax.methods.default.steps import STEPS, proceed
+from semis_jax.methods.default.steps import STEPS
 from semis_jax.methods.paper.semis import PaperSeMIS
 from semis_jax.modelling.base import is_concrete
 

@@ -5,15 +5,16 @@ from typing import NamedTuple, Self
 
 from semis_jax.maths.frame import unit_frame
 from semis_jax.maths.point import Point
-from semis_jax.maths.proposals.mixture import single
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.compilation import has_accelerator
+from semis_jax.maths.runtime.trees import join
 from semis_jax.methods.contract import Levels, Status, empty_levels, initial_status
-from semis_jax.methods.default import bridge, search, tempering, verdict
+from semis_jax.methods.default import bridge, tempering, verdict
 from semis_jax.methods.default.moves.contract import Tuning
 from semis_jax.methods.default.moves.walking import first_tuning
-from semis_jax.methods.default.proposal import Proposal
+from semis_jax.methods.default.proposal import Proposal, unfitted
 from semis_jax.methods.default.schedule import ROUND_COST, History
+from semis_jax.methods.default.search import batches
 
 MAX_LEVELS = 1000
 # As many as fill a core's vector units within its cache, and as keep an accelerator busy.
@@ -25,8 +26,8 @@ CHAIN_MULTIPLE = 16
 SPARE_LEVELS, LEVELS_A_ROOT, LEVEL_COST, USUAL_ROUNDS = 4, 5, 2.5, 7
 # A chain's states in a level or round: enough for each island to have three particles a dimension.
 LENGTHS, PARTICLES_A_DIMENSION = (4, 16), 6
-# Room for components, up to each dimension. Each needs particles, and memory, of its own.
-CAPACITIES = ((16, 48), (64, 24), (256, 8), (math.inf, 4))
+# The rounds before the last that a fit can use: more up to this dimension, where they are cheap.
+EARLIER_ROUNDS, FEW_DIMENSIONS = (3, 1), 64
 # Points are stored for this many times the asked effective size, since their weights differ.
 STORED_AN_EFFECTIVE = 3
 
@@ -44,11 +45,12 @@ class State(NamedTuple):
     key: Array
     history: History
     particles: Point  # [state, chain]; the last row is where the chains are
-    earlier: Point  # the particles of the round before
+    earlier: Point  # the particles of the rounds before
+    explorers: Point  # the last ones, after ever fewer of those before
     tempering: tempering.Tempering
     tuning: Tuning
     proposal: Proposal
-    search: search.Search
+    search: batches.Search
     bridge: bridge.Bridge
     watch: verdict.Watch
 
@@ -79,20 +81,29 @@ def initial_state(key: Array, goals: Goals, sizes: Sizes) -> State:
     zero, count, no = xp.zeros(()), xp.zeros((), int), xp.asarray(False)
     positions = xp.zeros((length, chains, dimension))
     particles, frame = Point(positions, positions[..., 0], positions), unit_frame(positions[0, 0])
-    capacity = next(room for most, room in CAPACITIES if dimension <= most)
     state = State(
         status=initial_status(dimension, xp),
         levels=empty_levels(MAX_LEVELS, xp),
         goals=goals,
         key=key,
-        history=History(count, count, count, count, count, count, no),
+        history=History._make([count] * 8 + [zero] + [no] * 4),
         particles=particles,
-        earlier=particles,
+        earlier=join([particles] * EARLIER_ROUNDS[dimension > FEW_DIMENSIONS]),
+        explorers=join([particles] * 2),
         tempering=tempering.begin(particles, zero),
         tuning=first_tuning(no, dimension),
-        proposal=Proposal(single(frame, capacity), frame, zero),
-        search=search.begin(positions[0]),
+        proposal=unfitted(frame),
+        search=batches.begin(positions[0]),
         bridge=bridge.empty(zero, chains, dimension, stored),
         watch=verdict.unchecked(xp.zeros((chains, dimension + 1))),
     )
     return firm(state)
+
+
+def started_over(state: State) -> State:
+    """With nothing but its calls, and the knowledge that the symmetry which it found is false."""
+    length, chains, dimension = state.particles.position.shape
+    sizes = Sizes(length, chains, dimension, len(state.bridge.reservoir.log_weights))
+    blank = initial_state(state.key, state.goals, sizes)
+    history = blank.history._replace(is_refuted=state.history.is_refuted)
+    return blank._replace(status=state.status, history=history)

@@ -1,6 +1,5 @@
 """Each step hands a stage its part of the state, stores what comes back, and asks what is next."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,16 +10,38 @@ from semis_jax.maths.diagnostics.precision import precision_ran_out, resolution_
 from semis_jax.maths.estimators.bridge_sums import self_consistent
 from semis_jax.maths.estimators.weights import log_mean
 from semis_jax.maths.point import Point
-from semis_jax.maths.runtime.arrays import Array, firm, namespace
+from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.maths.runtime.control import when
-from semis_jax.maths.runtime.trees import choose, filled, pick, put
+from semis_jax.maths.runtime.trees import choose, filled, join, pick
+from semis_jax.maths.symmetry import fold, is_trivial
 from semis_jax.maths.variates import split
-from semis_jax.methods.contract import Levels, Step, with_phase
-from semis_jax.methods.default import bridge, prior, proposal, rounds, search, tempering, verdict
+from semis_jax.methods.contract import Step
+from semis_jax.methods.default import (
+    bridge,
+    exploring,
+    prior,
+    proposal,
+    refitting,
+    rounds,
+    symmetries,
+    tempering,
+    verdict,
+)
+from semis_jax.methods.default.course import (
+    budget,
+    calls_left,
+    findings,
+    proceed,
+    record,
+    rough_log_evidence,
+)
+from semis_jax.methods.default.islands import exchanged, merged
 from semis_jax.methods.default.moves import walking
 from semis_jax.methods.default.moves.contract import Setting
-from semis_jax.methods.default.schedule import Budget, Findings, Stage, is_power_of_two, next_stage
-from semis_jax.methods.default.state import MAX_LEVELS, State
+from semis_jax.methods.default.probes import Prober
+from semis_jax.methods.default.schedule import Stage, is_fit_due, is_power_of_two
+from semis_jax.methods.default.search import batches, hybrids
+from semis_jax.methods.default.state import FEW_DIMENSIONS, MAX_LEVELS, State, started_over
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.model import Model
 
@@ -34,11 +55,16 @@ ROUNDS_AHEAD = 6, 2
 # Where jumps do the mixing, local moves only have to explore what the proposal misses. They then
 # get this many calls with a gradient, and this many more than the dimension without.
 BRIEF_TRAJECTORY, BRIEF_SLICES = 7.0, 4.0
-# The share of the chains that a rescue moves: enough for the next fit to see them.
-RESCUED_SHARE = 1 / 8
+# The search for symmetries, and each later test of them, may take this share of the calls left.
+SYMMETRY_SHARE = 0.25
+# Exploring goes on while a fit brings this share of Z within reach.
+WORTH_EXPLORING = 0.003
+# After so many fits that share must also fall by this factor, or it is only the fits' own noise.
+SETTLED_FITS, STALLED = 3, 0.75
 
 
 def _sample_prior(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
+    state = when(state.history.must_start_over, started_over, state)
     shape, status = state.particles.log_likelihood.shape, state.status
     particles, info = prior.sample(key, model, mesh, shape, state.goals.max_calls, status.tally)
     state = state._replace(
@@ -48,9 +74,8 @@ def _sample_prior(key: Array, model: Model, mesh: Mesh | None, state: State) -> 
         particles=particles,
         tempering=tempering.begin(particles, info.log_mass),
         tuning=walking.first_tuning(info.has_gradient, model.dimension),
-        search=search.begin(particles.position[0]),
     )
-    return _record(state, state.tempering.log_evidence, state.tempering.error, 0.0, 1.0, True)
+    return record(state, state.tempering.log_evidence, state.tempering.error, 0.0, 1.0, True)
 
 
 def _temper(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
@@ -64,7 +89,7 @@ def _temper(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         setting = setting._replace(frames=frames)
         return walking.walk(key, walker, setting, walker.length, seeds, state.tuning, status.tally)
 
-    left = _calls_left(state, LADDER_SHARE) / state.particles.log_likelihood.size
+    left = calls_left(state, LADDER_SHARE) / state.particles.log_likelihood.size
     ladder, path, moved = tempering.step(
         key, state.tempering, state.particles, left, state.tuning.use_gradient, walk
     )
@@ -77,65 +102,150 @@ def _temper(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         tuning=path.tuning,
     )
     log_normaliser = log_mean(ladder.log_normalisers)
-    return _record(state, ladder.log_evidence, ladder.error, log_normaliser, moved, True)
+    return record(state, ladder.log_evidence, ladder.error, log_normaliser, moved, True)
+
+
+def _fold(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
+    particles, status = state.particles, state.status
+
+    def find(found: tuple) -> tuple:
+        limit = status.tally.calls + SYMMETRY_SHARE * calls_left(state)
+        return symmetries.find(key, model, mesh, *merged(particles)[:2], found[1], limit)
+
+    known = state.proposal.symmetry  # a run that was recovered from a checkpoint may have one
+    is_open = is_trivial(known) & ~state.history.is_refuted
+    symmetry, tally = when(is_open, find, (known, status.tally))
+    positions, gradients = fold(symmetry, particles.position, particles.gradient)
+    return state._replace(
+        status=status._replace(tally=tally),
+        particles=Point(positions, particles.log_likelihood, gradients),
+        proposal=state.proposal._replace(
+            frame=pick(state.tempering.frames, 0),
+            log_top=state.tempering.temperature.log_top,
+            symmetry=symmetry,
+        ),
+    )
 
 
 def _fit(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
-    history, status, use_gradient = state.history, state.status, state.tuning.use_gradient
-    is_first, log_top = history.fits == 0, state.tempering.temperature.log_top
-    pool = proposal.pool_of(
-        state.particles, state.earlier, is_first, status.log_evidence, use_gradient
-    )
-    frame = choose(is_first, pick(state.tempering.frames, 0), state.proposal.frame)
-    fitted = proposal.fit(
-        proposal.Proposal(state.proposal.mixture, frame, log_top), pool, use_gradient
+    history, status, length = state.history, state.status, len(state.particles.position)
+    log_evidence = rough_log_evidence(state)
+    states = join([state.earlier, state.particles])
+    fresh = namespace(key).clip(length * history.rounds, length, len(states.position))
+    material = refitting.Material(states, fresh, state.explorers, length)
+    # Ever fewer fits try every family: the first, third and seventh, while the proposal is poor.
+    is_poor = state.watch.checks.acceptance < verdict.GOOD_ACCEPTANCE
+    is_thorough = is_poor & is_power_of_two(history.fits + 2)
+    fitted = refitting.fit(
+        state.proposal,
+        material,
+        history.fits == 0,
+        is_thorough,
+        log_evidence,
+        state.tuning.use_gradient,
     )
     baseline = verdict.Baseline(
         _features(fitted, pick(state.particles, -1)),
-        status.log_evidence - log_top,
+        status.log_evidence - fitted.log_top,
         status.log_evidence_error,
         state.watch.checks.acceptance,
     )
-    return state._replace(
-        history=history._replace(fits=history.fits + 1, since_fit=0, kept=0, transplanted=False),
-        tuning=walking.for_new_frames(state.tuning, len(frame.centre)),
+    gained = when(
+        history.fits > 0,
+        lambda _: exploring.gained_share(
+            key, state.proposal, fitted, pick(state.explorers, np.s_[length:]), log_evidence
+        ),
+        0 * log_evidence,
+    )
+    is_wide = len(fitted.frame.centre) > FEW_DIMENSIONS
+    has_stalled = (history.fits >= SETTLED_FITS) & (gained > STALLED * history.gained)
+    has_stalled &= ~state.search.hybrids.are_waiting | (gained < hybrids.LEAST_GAIN)
+    is_explored = (history.fits > 0) & (gained < WORTH_EXPLORING) | has_stalled
+    history = history._replace(
+        fits=history.fits + 1, gained=gained, is_explored=is_explored | is_wide
+    )
+    state = state._replace(search=batches.after_fit(state.search, gained))
+    refitted = state._replace(
+        history=history._replace(since_fit=0, kept=0, unfitted_batches=0, is_fit_due=False),
+        tuning=walking.for_new_frames(state.tuning, len(fitted.frame.centre)),
         proposal=fitted,
         watch=state.watch._replace(baseline=baseline),
     )
+    # A fit that was only to take in the explorers, and gained nothing, isn't worth a new burn-in.
+    return choose(is_explored & ~history.is_fit_due, state._replace(history=history), refitted)
 
 
 def _search(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
-    if not model.differentiable:
-        return state  # never reached, but traced under `jit`
-    searched, coverage = search.step(
+    xp, history, status = namespace(key), state.history, state.status
+    searched, examined = batches.step(
         key,
-        model,
-        mesh,
+        Prober(
+            model,
+            mesh,
+            state.proposal.frame,
+            state.tuning.use_gradient,
+            rounds.DRAWS * state.particles.position.shape[1],
+        ),
         state.search,
         state.proposal,
         pick(state.particles, -1),
-        state.tempering.log_evidence,
-        _calls_left(state),
-        state.status.tally,
+        state.bridge.heaviest.position,
+        rough_log_evidence(state),
+        calls_left(state),
+        status.tally,
     )
-    has_grown = coverage.mixture.size > state.proposal.mixture.size
+    has_news = examined.shares[1] > batches.NEWS
     return state._replace(
-        status=state.status._replace(tally=coverage.tally),
-        history=state.history._replace(transplanted=state.history.transplanted | has_grown),
-        particles=put(state.particles, -1, coverage.chains),
-        proposal=state.proposal._replace(mixture=coverage.mixture),
+        status=status._replace(tally=examined.tally),
+        history=history._replace(
+            is_fit_due=history.is_fit_due | has_news,
+            unfitted_batches=history.unfitted_batches + has_news,
+            since_fit=xp.where(has_news, 0, history.since_fit),
+            kept=xp.where(has_news | searched.hybrids.are_waiting, 0, history.kept),
+        ),
+        proposal=state.proposal._replace(peaks=examined.peaks),
         search=searched,
     )
 
 
-def _rescue(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
-    history, (position, log_likelihood, _) = state.history, state.bridge.heaviest
-    chains = pick(state.particles, -1)
-    chains = rounds.transplant(chains, position, log_likelihood, RESCUED_SHARE, history.rescues)
-    return state._replace(
-        history=history._replace(rescues=history.rescues + 1, since_fit=0, transplanted=True),
-        particles=put(state.particles, -1, chains),
+def _explore(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
+    history, status, keys = state.history, state.status, split(key, 2)
+    explorers, tally = exploring.step(
+        keys[0],
+        walking.Walker(model, mesh, len(state.particles.position)),
+        state.proposal,
+        state.particles,
+        state.search.hybrids,
+        budget(state).left / ROUNDS_AHEAD[0],
+        state.tuning,
+        status.tally,
     )
+    symmetry, limit = state.proposal.symmetry, tally.calls + SYMMETRY_SHARE * calls_left(state)
+
+    def test(known: tuple) -> tuple:
+        """Mass that was found since the symmetry was proved may not share it."""
+        points = merged(state.particles)[:2]
+        return symmetries.holds(keys[1], model, mesh, symmetry, *points, known[1], limit)
+
+    holds, tally = when(~is_trivial(symmetry), test, (namespace(key).asarray(True), tally))
+    return state._replace(
+        status=status._replace(tally=tally),
+        history=history._replace(
+            is_refuted=history.is_refuted | ~holds,
+            must_start_over=~holds,
+            rescues=history.rescues + state.watch.checks.stray,
+            is_fit_due=is_fit_due(history, findings(state)),
+        ),
+        explorers=join([pick(state.explorers, np.s_[1::2]), explorers]),
+    )
+
+
+def _meet(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
+    particles, earlier = exchanged((state.particles, state.earlier))
+    history = state.history._replace(meetings=state.history.meetings + 1, is_fit_due=True)
+    # Mass that one island lacked is a sign of more that both lack, as a peak found by chance is.
+    search = state.search._replace(calls_at_news=state.search.calls)
+    return state._replace(history=history, particles=particles, earlier=earlier, search=search)
 
 
 def _round(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
@@ -171,14 +281,15 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         status=state.status._replace(tally=made.tally, flags=flags),
         history=history,
         particles=made.states,
-        earlier=state.particles,
+        earlier=pick(join([state.earlier, state.particles]), np.s_[len(made.states[0]) :]),
         tuning=made.tuning,
         bridge=kept,
         watch=watch,
     )
+    error = namespace(error).hypot(error, is_kept * bridge.UNFILLED * watch.checks.frozen)
     has_row = (history.rounds <= LISTED_ROUNDS) | is_power_of_two(history.rounds - 1)
     log_evidence = state.proposal.log_top + log_change
-    return _record(state, log_evidence, error, log_change, made.movement, has_row)
+    return record(state, log_evidence, error, log_change, made.movement, has_row)
 
 
 def _round_allowance(state: State, is_kept: Array) -> Array:
@@ -200,62 +311,6 @@ def _precision_flag(chains: Point, error: Array) -> Array:
     return flag_if(Flag.PRECISION, is_coarse)
 
 
-def _record(
-    state: State,
-    log_evidence: Array,
-    error: Array,
-    log_normaliser: Array,
-    movement: Array,
-    new_row: Array,
-) -> State:
-    """Write the figures to the status, and to a new row or the last, with the calls not in any."""
-    xp, status, temperature = namespace(state.key), state.status, state.tempering.temperature
-    count = xp.minimum(status.num_levels + new_row, MAX_LEVELS)
-    listed = xp.where(np.arange(MAX_LEVELS) < count - 1, state.levels.calls, 0).sum()
-    threshold = xp.where(temperature.power > 0, temperature.log_top, -math.inf)
-    calls = status.tally.calls - listed
-    row = Levels(threshold, temperature.power, log_normaliser, calls, movement, log_evidence, error)
-    status = status._replace(num_levels=count, log_evidence=log_evidence, log_evidence_error=error)
-    return state._replace(status=status, levels=put(state.levels, count - 1, firm(row)))
-
-
-def _calls_left(state: State, share: float = 1.0) -> Array:
-    """Of this share of the budget."""
-    most = state.goals.max_calls
-    return most - state.status.tally.calls - (1 - share) * most
-
-
-def budget(state: State) -> Budget:
-    return Budget(
-        left=_calls_left(state) / state.particles.log_likelihood.size,
-        spent_share=state.status.tally.calls / state.goals.max_calls,
-        move_cost=walking.least_cost(state.tuning),
-    )
-
-
-def findings(state: State) -> Findings:
-    status, checks, goals = state.status, state.watch.checks, state.goals
-    return Findings(
-        flags=status.flags,
-        power=state.tempering.temperature.power,
-        has_gradient=state.tuning.use_gradient,
-        searches=state.search.batches,
-        search_share=state.search.calls / status.tally.calls,
-        has_unplaced_peaks=state.search.unplaced > 0,
-        checks=checks,
-        earlier_acceptance=state.watch.baseline.acceptance,
-        reached_goals=(status.log_evidence_error <= goals.target_error)
-        & (checks.ess >= goals.min_ess),
-    )
-
-
-def proceed(state: State) -> State:
-    """With the phase that the schedule chooses."""
-    state = firm(state)
-    phase = next_stage(state.history, findings(state), budget(state))
-    return state._replace(status=with_phase(state.status, phase))
-
-
 @dataclass(frozen=True)
 class _Advance:
     stage: Callable[..., State]
@@ -271,8 +326,10 @@ _BY_STAGE = {
     Stage.TEMPER: Step(_Advance(_temper)),
     Stage.BURN_IN: Step(_Advance(_round)),
     Stage.BRIDGE: Step(_Advance(_round)),
-    Stage.RESCUE: Step(_Advance(_rescue), uses_model=False),
+    Stage.EXPLORE: Step(_Advance(_explore)),
     Stage.FIT: Step(_Advance(_fit), uses_model=False),
     Stage.SEARCH: Step(_Advance(_search)),
+    Stage.FOLD: Step(_Advance(_fold)),
+    Stage.MEET: Step(_Advance(_meet), uses_model=False),
 }
 STEPS = tuple(_BY_STAGE[stage] for stage in Stage)

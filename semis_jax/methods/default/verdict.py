@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from semis_jax.maths.diagnostics.pareto import HEAVY, pareto_k
 from semis_jax.maths.estimators import bridge_sums
-from semis_jax.maths.runtime.arrays import Array, namespace, or_else
+from semis_jax.maths.runtime.arrays import Array, largest, namespace, or_else
 from semis_jax.methods.default import bridge as bridge_stage
 from semis_jax.methods.default.bridge import Bridge
 from semis_jax.methods.flags import Flag, flag_if
@@ -23,13 +23,15 @@ RECENT_ROUNDS = 10
 # One draw that would add this share to plain importance sampling, and this many stated errors,
 # must have chains near it: at least this part of that share, within a nat of its ratio.
 STRAY_SHARE, STRAY_ERRORS, COMPANY = 0.02, 2, 0.25
+# A draw is an outlier if fewer than so many others come within so many nats of its ratio.
+RIVALS, OUTLYING = 3, 2.0
 # With an error above this, the proposal and the posterior hardly overlap.
 NO_OVERLAP = 0.5
 # The ladder's stated error leaves out what each level inherits from the last. So it may be above
 # the bridge by this many nats, this many errors, and this much for each level.
 LADDER_NATS, LADDER_ERRORS, LADDER_NATS_A_LEVEL = 1.0, 5, 0.05
-# Peaks that found no room in the proposal may hold this share of Z, which is the usual aim.
-UNPLACED_SHARE = 0.02
+# The islands' estimates disagree if they differ by this many of its standard errors.
+DISAGREEMENT = 3.5
 # Slices may stay open in this share of the chains, which then only rest for a move.
 OPEN_SHARE = 0.05
 
@@ -48,14 +50,17 @@ class Checks(NamedTuple):
 
     acceptance: Array
     ess: Array
+    frozen: Array  # the share of the chains that stay where the proposal hardly reaches
     remembers: Array  # the chains are still correlated with where they were at the fit
     drifts: Array
     stray: Array  # a draw found mass where the chains aren't
     heavy_tail: Array
+    disagree: Array  # the islands' own estimates
+    outlier: Array  # a draw is far heavier than the rest: no fault, but a lead for the search
 
     @property
     def passed(self) -> Array:
-        return ~(self.remembers | self.drifts | self.stray | self.heavy_tail)
+        return ~(self.remembers | self.drifts | self.stray | self.heavy_tail | self.disagree)
 
 
 class Watch(NamedTuple):
@@ -69,7 +74,7 @@ class Watch(NamedTuple):
 def unchecked(features: Array) -> Watch:
     xp = namespace(features)
     zero, no = xp.zeros(()), xp.asarray(False)
-    checks = Checks(zero, zero, no, no, no, no)
+    checks = Checks(zero, zero, zero, no, no, no, no, no, no)
     return Watch(Baseline(features, zero, zero, zero), xp.zeros((len(features), 2)), checks)
 
 
@@ -96,13 +101,18 @@ def examine(
     drifts = changed[0] | (changed[1] & (since_fit > 1))
     drifts |= (since_fit <= RECENT_ROUNDS) & _outgrown(watch.baseline, bridge, latest, acceptance)
     shapes = [pareto_k(xp.log(sums)) for sums in (bridge.sums.draws, bridge.sums.states)]
+    # The first round is too early to act on, and burn-in then drops its draws.
+    is_replaced = (since_fit == 2) & (bridge.draws == log_ratios[:, 1:].size)
     checks = Checks(
         acceptance=acceptance,
         ess=bridge_stage.ess(bridge),
+        frozen=bridge_stage.frozen_share(bridge),
         remembers=remembers(watch.baseline.features, latest),
         drifts=drifts,
-        stray=_is_stray(bridge, log_ratios[:, 0]),
+        stray=_is_stray(bridge, log_ratios[:, 0]) | (watch.checks.stray & is_replaced),
+        outlier=_has_outlier(bridge, log_ratios[:, 1:]),
         heavy_tail=(xp.maximum(*shapes) > HEAVY) | lacks_overlap(bridge_stage.estimate(bridge)[1]),
+        disagree=disagree(*bridge_stage.island_estimates(bridge)),
     )
     return Watch(watch.baseline, first_signs, checks)
 
@@ -120,6 +130,11 @@ def has_changed(changes: Array) -> Array:
     """Whether the chains' mean change is more than noise."""
     noise = changes.var(axis=0) / len(changes)
     return changes.mean(axis=0) ** 2 > DRIFT**2 * noise + LEAST_CHANGE**2
+
+
+def disagree(log_evidences: Array, errors: Array) -> Array:
+    gap = log_evidences[0] - log_evidences[1]
+    return gap**2 > DISAGREEMENT**2 * (errors**2).sum() + LEAST_CHANGE**2
 
 
 def lacks_overlap(error: Array) -> Array:
@@ -146,6 +161,14 @@ def _is_stray(bridge: Bridge, of_chains: Array) -> Array:
     return (share > xp.maximum(STRAY_SHARE, STRAY_ERRORS * error)) & (company < COMPANY * share)
 
 
+def _has_outlier(bridge: Bridge, of_draws: Array) -> Array:
+    """Among the last round's draws, and heavier than any before."""
+    ratios = of_draws.ravel()
+    heaviest = ratios[largest(ratios, RIVALS + 1)]
+    is_record = heaviest.max() >= bridge.heaviest_log_ratio
+    return is_record & (heaviest.max() - heaviest.min() > OUTLYING)
+
+
 def lost_mass(lowest_island: Array, log_evidence: Array, variance: Array, levels: Array) -> Array:
     """Whether the ladder's islands both saw far more mass than the bridge has.
 
@@ -155,12 +178,14 @@ def lost_mass(lowest_island: Array, log_evidence: Array, variance: Array, levels
     return lowest_island - log_evidence > allowed
 
 
-def flags(checks: Checks, lost: Array, unplaced: Array, crowded: Array, open_share: Array) -> Array:
+def flags(
+    checks: Checks, lost: Array, unsearched: Array, crowded: Array, open_share: Array
+) -> Array:
     return (
         flag_if(Flag.STUCK, checks.remembers)
         | flag_if(Flag.HEAVY_TAIL, checks.heavy_tail)
-        | flag_if(Flag.DISAGREEMENT, checks.drifts | lost)
-        | flag_if(Flag.MISSED_PEAK, checks.stray | crowded | (unplaced > UNPLACED_SHARE))
+        | flag_if(Flag.DISAGREEMENT, checks.drifts | checks.disagree | lost)
+        | flag_if(Flag.MISSED_PEAK, checks.stray | crowded | unsearched)
         | flag_if(Flag.OPEN_SLICE, open_share > OPEN_SHARE)
         | flag_if(Flag.SHRINK_LIMIT, (open_share > 0) & (open_share <= OPEN_SHARE))
     )

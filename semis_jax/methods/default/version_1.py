@@ -20,7 +20,7 @@ _SAME = {
     "earlier/": "earlier/",
     "tuning/": "tuning/",
     "history/": "course/",
-    "history/transplanted": "course/unfitted",
+    "history/is_fit_due": "course/unfitted",
     "history/rescues": "course/retries",
     "tempering/": "ladder/",
     "tempering/temperature/": "ladder/wall/",
@@ -38,10 +38,8 @@ _SAME = {
     _MEMBERS + "Autoregressive/regression/centre": "mixture/components/student/mean",
     _MEMBERS + "Autoregressive/residuals/": "mixture/components/warp/",
     _MEMBERS + "Autoregressive/residuals/base/": "mixture/components/tail/",
-    "search/starts": "scouts",
     "search/batches": "course/searches",
     "search/calls": "course/search_calls",
-    "search/unplaced": "course/unplaced",
     "bridge/": "harvest/",
     "watch/baseline/features": "origin",
     "watch/baseline/error": "course/earlier_error",
@@ -54,6 +52,19 @@ _SAME = {
 _SEARCH_WAS_NEXT = 6
 _BURN_IN, _BRIDGE, _FIT, _SEARCH = 2, 3, 5, 6
 _DRAWS_A_STATE = 4
+# Format 2 has a proposal for each island, and up to this dimension three earlier rounds.
+_ISLANDS, _FEW_DIMENSIONS, _EARLIER_ROUNDS = 2, 64, 3
+# Peaks that had no room in the proposal made a run unreliable if they held this share of Z.
+_UNPLACED_SHARE = 0.02
+# What format 1 has no array for. A run goes on with these as they are at its start.
+LACKING = (
+    "explorers/",
+    "history/",
+    "proposal/peaks/",
+    "proposal/symmetry/",
+    "search/",
+    "watch/checks/",
+)
 
 
 def renamed(old: Arrays) -> Arrays:
@@ -77,9 +88,17 @@ def renamed(old: Arrays) -> Arrays:
         _CHOSEN + "Marginal": ~bent & warped,
         _CHOSEN + "Autoregressive": bent,
         "bridge/draws": draws,
+        "watch/checks/stray": old["checks/stray"] | (old["course/unplaced"] > _UNPLACED_SHARE),
         "watch/baseline/log_evidence": old["course/earlier_log_evidence"] - new["proposal/log_top"],
     }
-    return new | {name: np.asarray(value) for name, value in derived.items()}
+    new |= {name: np.asarray(value) for name, value in derived.items()}
+    rounds = _EARLIER_ROUNDS if old["samples/position"].shape[-1] <= _FEW_DIMENSIONS else 1
+    for name, array in new.items():
+        if name.startswith("proposal/mixture/"):
+            new[name] = np.stack([array] * _ISLANDS)
+        elif name.startswith("earlier/"):
+            new[name] = np.concatenate([array] * rounds)
+    return new
 
 
 def _last_stage(old: Arrays) -> int:

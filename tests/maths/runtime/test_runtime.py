@@ -67,7 +67,7 @@ def test_another_model_compiles_only_the_few_programs_that_hold_its_likelihood()
     model = sj.Model(lambda x: -jnp.sum((x - 0.321) ** 2), sj.Normal(0.0, 1.0, shape=7))
     with compilations() as compiled:
         sj.run(0, model)
-    names = ["evaluate_lanes", "_gradients", "_walk", "_climb", "report"]
+    names = ["evaluate_lanes", "_probe", "_walk", "_climb", "report"]
     assert compiled == [f"jit({name})" for name in names]
 
 

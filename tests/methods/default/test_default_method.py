@@ -84,6 +84,7 @@ def test_each_failed_check_reaches_the_verdict(silent_numpy):
     expected = {
         "remembers": Flag.STUCK,
         "drifts": Flag.DISAGREEMENT,
+        "disagree": Flag.DISAGREEMENT,
         "stray": Flag.MISSED_PEAK,
         "heavy_tail": Flag.HEAVY_TAIL,
     }

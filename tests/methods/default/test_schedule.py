@@ -6,23 +6,27 @@ import pytest
 
 from semis_jax.maths.runtime.arrays import firm
 from semis_jax.methods.contract import DONE
-from semis_jax.methods.default.schedule import Budget, Findings, History, Stage, next_stage
+from semis_jax.methods.default.schedule import Budget, Effort, Findings, History, Stage, next_stage
 from semis_jax.methods.default.verdict import Checks
 from semis_jax.methods.flags import Flag
 
-# A run with a fair proposal and plenty of calls, after its second round of burn-in.
+# A run with a fair proposal and plenty of calls, after its second round of burn-in and its search.
 USUAL = {
-    **{"last": Stage.BURN_IN, "fits": 1, "rescues": 0, "rounds": 2, "since_fit": 2, "kept": 0},
-    **{"transplanted": False, "flags": 0, "power": 1.0, "has_gradient": True, "searches": 1},
-    **{"search_share": 0.09, "has_unplaced_peaks": False, "earlier_acceptance": 0.0},
-    **{"reached_goals": False, "acceptance": 0.6, "ess": 1000.0, "remembers": False},
-    **{"drifts": False, "stray": False, "heavy_tail": False},
+    **{"last": Stage.BURN_IN, "fits": 2, "rescues": 0, "meetings": 0, "rounds": 4, "since_fit": 2},
+    **{"kept": 0, "unfitted_batches": 0, "gained": 0.0, "is_fit_due": False, "is_explored": True},
+    **{"is_refuted": False, "must_start_over": False, "flags": 0, "power": 1.0, "error": 0.03},
+    **{"is_possible": True, "calls": 1000, "calls_at_news": 0, "usual_calls": 1000.0},
+    **{"has_hybrids": False, "earlier_acceptance": 0.0, "reached_goals": False},
+    **{"acceptance": 0.6, "ess": 1000.0, "frozen": 0.0, "remembers": False, "drifts": False},
+    **{"stray": False, "heavy_tail": False, "disagree": False, "outlier": False},
     **{"left": 5000.0, "spent_share": 0.01, "move_cost": 2.0},
 }
 LADDER = {"last": Stage.TEMPER, "fits": 0, "rounds": 0, "since_fit": 0}
 FITTED = {"last": Stage.FIT, "since_fit": 0}
 SEARCHED = {"last": Stage.SEARCH, "since_fit": 0}
 KEEPING = {"last": Stage.BRIDGE, "kept": 2, "since_fit": 4}
+NEWS = SEARCHED | {"calls_at_news": 1000, "unfitted_batches": 1, "is_fit_due": True}
+NO_OVERLAP = {"error": 9.0, "acceptance": 0.0, "heavy_tail": True, "drifts": True}
 
 CASES = {
     "the ladder goes on below power 1": (LADDER | {"power": 0.5}, Stage.TEMPER),
@@ -30,27 +34,56 @@ CASES = {
     "but not to a round": (LADDER | {"left": 3.0}, DONE),
     "a ladder out of levels ends": (LADDER | {"power": 0.5, "flags": Flag.LEVEL_LIMIT}, DONE),
     "more calls look for seeds again": (LADDER | {"flags": Flag.FEW_SEEDS}, Stage.PRIOR),
-    "the ladder leads to a fit": (LADDER, Stage.FIT),
-    "an early fit leads to a search": (FITTED, Stage.SEARCH),
-    "unless there is no gradient": (FITTED | {"has_gradient": False}, Stage.BURN_IN),
-    "a late fit doesn't": (FITTED | {"fits": 3}, Stage.BURN_IN),
-    "unless peaks wait for room": (FITTED | {"fits": 3, "has_unplaced_peaks": True}, Stage.SEARCH),
-    "a cheap search goes on": (SEARCHED | {"search_share": 0.02}, Stage.SEARCH),
-    "a costly one ends": (SEARCHED, Stage.BURN_IN),
+    "the ladder leads to the symmetries": (LADDER, Stage.FOLD),
+    "and they to a fit": (LADDER | {"last": Stage.FOLD}, Stage.FIT),
+    "a false one starts the run over": ({"must_start_over": True}, Stage.PRIOR),
+    "the first fit leads to a search": (FITTED | {"calls": 0}, Stage.SEARCH),
+    "unless none is possible": (FITTED | {"calls": 0, "is_possible": False}, Stage.BURN_IN),
+    "a later fit doesn't": (FITTED | {"calls": 500}, Stage.BURN_IN),
+    "a search with news goes on": (NEWS, Stage.SEARCH),
+    "but pauses for a fit": (NEWS | {"unfitted_batches": 5}, Stage.BURN_IN),
+    "it gets its usual calls after burn-in": ({"calls": 500}, Stage.SEARCH),
+    "more after news": ({"calls": 2900, "calls_at_news": 100}, Stage.SEARCH),
+    "and more after late news": ({"calls": 3900, "calls_at_news": 1000}, Stage.SEARCH),
+    "until nothing new turns up": ({"calls": 4000, "calls_at_news": 1000}, Stage.BRIDGE),
+    "or the budget ends it": ({"calls": 500, "spent_share": 0.7}, Stage.BRIDGE),
+    "an outlier is climbed from": (
+        KEEPING | {"outlier": True, "reached_goals": True},
+        Stage.SEARCH,
+    ),
+    "once": (KEEPING | {"last": Stage.SEARCH, "outlier": True, "reached_goals": True}, DONE),
+    "hybrids are explored from": ({"has_hybrids": True}, Stage.EXPLORE),
+    "a fair proposal is explored": ({"is_explored": False}, Stage.EXPLORE),
+    "a close first one isn't": ({"is_explored": False, "fits": 1, "acceptance": 0.9}, Stage.BRIDGE),
+    "explorers lead to a fit": ({"last": Stage.EXPLORE}, Stage.FIT),
+    "islands that disagree meet": (KEEPING | {"disagree": True, "reached_goals": True}, Stage.MEET),
+    "not for ever": (KEEPING | {"disagree": True, "meetings": 3}, Stage.BRIDGE),
+    "a meeting leads to a fit": ({"last": Stage.MEET}, Stage.FIT),
+    "frozen chains lengthen the burn-in": ({"frozen": 0.01}, Stage.BURN_IN),
+    "with no overlap the fits go on": (NO_OVERLAP, Stage.EXPLORE),
+    "but not for long": (NO_OVERLAP | {"fits": 8}, Stage.BURN_IN),
+    "and the run gives up": (NO_OVERLAP | KEEPING | {"fits": 8, "kept": 4}, DONE),
+    "unless its budget is vast": (
+        NO_OVERLAP | KEEPING | {"fits": 8, "kept": 4, "left": 1e6},
+        Stage.BRIDGE,
+    ),
     "steady chains are kept": ({}, Stage.BRIDGE),
     "not after one round": ({"since_fit": 1}, Stage.BURN_IN),
     "unless the proposal is close": ({"since_fit": 1, "acceptance": 0.9}, Stage.BRIDGE),
     "chains that remember burn in": ({"remembers": True}, Stage.BURN_IN),
     "but not for ever": ({"remembers": True, "since_fit": 12}, Stage.BRIDGE),
     "nor with the last calls": ({"remembers": True, "left": 20.0}, Stage.BRIDGE),
-    "chains that drift are fitted again": ({"drifts": True}, Stage.FIT),
-    "so are chains put on a peak": ({"transplanted": True}, Stage.FIT),
-    "and a poor proposal that improves": ({"acceptance": 0.3}, Stage.FIT),
+    "chains that drift are fitted again": ({"drifts": True}, Stage.EXPLORE),
+    "so are those on a new peak": ({"is_fit_due": True}, Stage.EXPLORE),
+    "and a poor proposal that improves": ({"acceptance": 0.3}, Stage.EXPLORE),
     "not one that doesn't": ({"acceptance": 0.3, "earlier_acceptance": 0.28}, Stage.BRIDGE),
     "nor late in the budget": ({"acceptance": 0.3, "spent_share": 0.9}, Stage.BRIDGE),
-    "a stray draw is rescued": (KEEPING | {"stray": True}, Stage.RESCUE),
-    "but only a few times": (KEEPING | {"stray": True, "rescues": 3}, Stage.BRIDGE),
-    "a rescue leads to burn-in": (SEARCHED | {"last": Stage.RESCUE, "stray": True}, Stage.BURN_IN),
+    "a stray draw is rescued": (KEEPING | {"stray": True}, Stage.EXPLORE),
+    "but only a few times": (KEEPING | {"stray": True, "rescues": 6}, Stage.BRIDGE),
+    "also one of the first round": (
+        {"stray": True, "since_fit": 1, "acceptance": 0.9},
+        Stage.BURN_IN,
+    ),
     "a drift gives up the kept rounds": (KEEPING | {"drifts": True}, Stage.BURN_IN),
     "only as they double": (KEEPING | {"drifts": True, "kept": 3}, Stage.BRIDGE),
     "the goals end the run": (KEEPING | {"reached_goals": True}, DONE),
@@ -68,6 +101,7 @@ CASES = {
 def situation(changes):
     values = USUAL | changes
     values["checks"] = Checks(*map(values.get, Checks._fields))
+    values["search"] = Effort(*map(values.get, Effort._fields))
     return firm([kind(*map(values.get, kind._fields)) for kind in (History, Findings, Budget)])
 
 

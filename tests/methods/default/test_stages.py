@@ -14,16 +14,27 @@ from semis_jax.maths.frame import frame_of
 from semis_jax.maths.kernels.frames import Frames
 from semis_jax.maths.point import Point, log_prior
 from semis_jax.maths.proposals.mixture import extended, reweighted, single
-from semis_jax.maths.runtime.trees import filled, pick, stack
-from semis_jax.methods.default import bridge, prior, proposal, rounds, search, tempering, verdict
+from semis_jax.maths.runtime.trees import filled, join, pick, stack
+from semis_jax.methods.default import (
+    bridge,
+    exploring,
+    prior,
+    proposal,
+    refitting,
+    rounds,
+    tempering,
+    verdict,
+)
 from semis_jax.methods.default.moves import walking
 from semis_jax.methods.default.moves.contract import Setting
+from semis_jax.methods.default.probes import Prober
+from semis_jax.methods.default.search import batches, hybrids
 from semis_jax.methods.flags import Flag
 from semis_jax.modelling.evaluation import empty_tally
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
 
-LENGTH, CHAINS, CAPACITY = 4, 512, 8
+LENGTH, CHAINS, CAPACITY = 4, 512, 48
 # The posterior is two normals, and Z is 1.
 SHARES, WIDTHS = np.array([0.7, 0.3]), np.array([0.3, 0.1])
 CENTRES = np.array([[1.0, 0.5], [-1.5, -1.0]])
@@ -73,7 +84,11 @@ def rough_proposal(modes=2):
     mixture = single(frame_at(0, 1.3), CAPACITY)
     if modes == 2:
         mixture = reweighted(extended(mixture, frame_at(1, 1.3), 0.0))
-    return proposal.Proposal(mixture, frame_at(0), 0.0)
+    return of_both_islands(mixture)
+
+
+def of_both_islands(mixture):
+    return proposal.unfitted(frame_at(0))._replace(mixture=stack([mixture] * 2))
 
 
 def tuning(use_gradient=True):
@@ -120,7 +135,7 @@ def test_a_level_of_tempering_has_the_exact_normaliser_and_particles():
 @pytest.mark.parametrize("use_gradient", [True, False])
 def test_the_moves_keep_the_posterior_count_their_calls_and_adapt_only_if_asked(use_gradient):
     start, first = exact(CHAINS), tuning(use_gradient)
-    frames = Frames(filled(stack([frame_at(0)]), CAPACITY), np.zeros(CHAINS, int))
+    frames = Frames(filled(stack([frame_at(0)]), 2 * CAPACITY), np.zeros(CHAINS, int))
 
     def walk(adapt):
         setting = Setting(1.0, frames, 20.0, True, adapt)
@@ -135,39 +150,82 @@ def test_the_moves_keep_the_posterior_count_their_calls_and_adapt_only_if_asked(
     assert path.tuning[:4] == first[:4] != walk(True).tuning[:4]
 
 
+def fit(states, from_ladder, old=None, explorers=None):
+    explorers = jax.tree.map(np.zeros_like, states) if explorers is None else explorers
+    material = refitting.Material(states, np.asarray(len(states.position)), explorers, LENGTH)
+    old = rough_proposal(1) if old is None else old
+    return refitting.fit(old, material, np.asarray(from_ladder), np.True_, np.zeros(()), np.True_)
+
+
 @pytest.mark.parametrize("from_ladder", [True, False])
-def test_the_fitted_proposal_is_close_to_the_posterior(from_ladder):
-    latest, earlier = exact(LENGTH, CHAINS), exact(LENGTH, CHAINS, seed=1)
-    pool = proposal.pool_of(latest, earlier, np.asarray(from_ladder), 0.0, np.True_)
-    training = pool.training.positions[pool.training.weights > 0]
-    assert not np.isin(pool.held_out.positions, training).any()
-    fitted = proposal.fit(rough_proposal(1), pool, np.True_)
-    # The mean is the Kullback-Leibler divergence, since Z is 1.
-    assert (
-        fitted.mixture.size == 2 and 0 < fitted.log_ratios(*exact(20_000, seed=2)[:2]).mean() < 0.02
+def test_each_island_s_proposal_is_close_to_the_posterior(from_ladder):
+    fitted = fit(exact(2 * LENGTH, CHAINS), from_ladder)
+    for own in map(fitted.of_island, range(2)):
+        # The mean is the Kullback-Leibler divergence, since Z is 1.
+        assert own.mixture.size == 2
+        assert 0 < own.log_ratios(*exact(20_000, seed=2)[:2]).mean() < 0.03
+
+
+def test_an_island_s_proposal_knows_nothing_of_the_other_s_chains():
+    halves = [exact(2 * LENGTH, CHAINS // 2, shares=shares) for shares in ([1, 0], [0, 1])]
+    fitted = fit(jax.tree.map(lambda *sides: np.concatenate(sides, axis=1), *halves), False)
+    densities = np.array([fitted.of_island(island).log_density(CENTRES) for island in range(2)])
+    assert np.all(np.diag(densities) > np.diag(densities[::-1]) + 5)
+
+
+def searched(model, fitted, chains, is_exact=True, search=None):
+    prober = Prober(model, None, fitted.frame, np.asarray(is_exact), rounds.DRAWS * CHAINS)
+    search = batches.begin(chains.position) if search is None else search
+    rough, tally = np.log(0.7), empty_tally(model.dimension, np)
+    return batches.step(
+        key(0), prober, search, fitted, chains, chains.position[0], rough, 1e7, tally
     )
 
 
-def test_the_search_finds_a_missed_peak_its_shape_and_its_share():
-    chains = exact(CHAINS, shares=[1, 0])
-    starts = search.begin(np.random.default_rng(0).normal(size=(CHAINS, 2)))
-    searched, coverage = search.step(
-        key(0), MODEL, None, starts, rough_proposal(1), chains, math.log(0.7), 1e6, TALLY
-    )
-    assert coverage.mixture.size == 2 and searched.calls == coverage.tally.calls
-    frame = pick(coverage.mixture.components.frame, 1)
-    np.testing.assert_allclose(frame.centre, CENTRES[1], atol=0.01 * WIDTHS[1])
-    np.testing.assert_allclose(frame.colour.T @ frame.colour, np.eye(2) * 0.01, atol=1e-6)
-    assert np.exp(coverage.mixture.log_weights[1]) == pytest.approx(0.3, abs=0.01)
-    assert np.sum(coverage.chains.position[:, 0] < -1) == pytest.approx(CHAINS / 32, abs=1)
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_the_search_finds_a_missed_peak_its_shape_and_its_share(is_exact):
+    search, examined = searched(MODEL, rough_proposal(1), exact(CHAINS, shares=[1, 0]), is_exact)
+    assert examined.peaks.size.tolist() == [1, 1] and search.calls == examined.tally.calls
+    frame = pick(examined.peaks.frames, (0, 0))
+    np.testing.assert_allclose(frame.centre, CENTRES[1], atol=0.02 * WIDTHS[1])
+    np.testing.assert_allclose(frame.colour.T @ frame.colour, np.eye(2) * 0.01, atol=1e-5)
+    assert np.exp(examined.peaks.log_masses[0, 0]) == pytest.approx(0.3, rel=0.01)
 
 
-def test_a_peak_with_no_room_is_reported():
-    full = rough_proposal(1)._replace(mixture=single(frame_at(0), 1))
-    starts = search.begin(np.random.default_rng(0).normal(size=(CHAINS, 2)))
-    chains = exact(CHAINS, shares=[1, 0])
-    searched, _ = search.step(key(0), MODEL, None, starts, full, chains, math.log(0.7), 1e6, TALLY)
-    assert searched.unplaced == pytest.approx(0.3 / 0.7, rel=0.01)
+def test_the_search_has_no_news_of_what_the_proposal_covers():
+    search, examined = searched(MODEL, rough_proposal(), exact(CHAINS))
+    assert examined.peaks.size.max() == 0 == search.calls_at_news
+    assert not search.hybrids.are_waiting
+
+
+def test_a_peak_in_the_catalogue_is_drawn_from_with_its_density():
+    lacking = rough_proposal(1)
+    peaks = searched(MODEL, lacking, exact(CHAINS, shares=[1, 0]))[1].peaks
+    own = lacking._replace(peaks=peaks).of_island(0)
+    noise = np.random.default_rng(0).normal(size=(20_000, proposal.normals_per_draw(2)))
+    weights = np.exp(own.log_ratios(*points_at(own.draw(noise)[0])[:2]))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / math.sqrt(len(weights)) < 0.03
+
+
+def test_a_hybrid_takes_a_whole_block_from_a_climb_s_end():
+    blocks = np.kron(np.eye(4), [[1.0, 0.8], [0.8, 1.0]])
+    chains = Point(np.zeros((8, 8)), np.zeros(8), np.zeros((8, 8)))
+    noise = np.random.default_rng(0).normal(size=(4000, 18))
+    bred, _ = hybrids.bred(chains, np.ones((3, 8)), frame_of(np.zeros(8), blocks), noise)
+    pairs = bred[np.sum(bred == 1, axis=1) == 2].reshape(-1, 4, 2)
+    assert len(pairs) > 300 and np.all(pairs[..., 0] == pairs[..., 1])
+
+
+def test_explorers_bring_a_tail_that_the_proposal_misses_within_reach():
+    narrow = of_both_islands(single(frame_at(0, 0.25), CAPACITY))
+    states = exact(LENGTH, CHAINS, shares=[1, 0])
+    nothing = hybrids.none(states.position[0, :2])
+    explorers, tally = exploring.step(key(0), WALKER, narrow, states, nothing, 7.0, tuning(), TALLY)
+    radii = [np.linalg.norm(each.position - CENTRES[0], axis=-1) for each in (explorers, states)]
+    assert tally.calls > 0 and np.median(radii[0]) > np.quantile(radii[1], 0.6)
+    wide = fit(join([states, states]), False, narrow, explorers)
+    gained = [exploring.gained_share(key(1), old, wide, explorers, 0.0) for old in (narrow, wide)]
+    assert gained[0] > 0.01 and gained[1] == 0
 
 
 def one_round(fitted, chains, number=0):
@@ -200,7 +258,7 @@ def failed_checks(fitted, chains, spoil=lambda made: made):
     latest = bridge.features(fitted.frame, *pick(made.states, -1)[:2])
     watch = verdict.unchecked(then)
     checks = verdict.examine(watch, kept, log_ratios, described, latest, made.acceptance, 1).checks
-    return {name for name in checks._fields[2:] if getattr(checks, name)}
+    return {name for name in checks._fields[3:] if getattr(checks, name)}
 
 
 def test_the_verdict_passes_exact_chains_and_names_each_fault():
@@ -211,10 +269,31 @@ def test_the_verdict_passes_exact_chains_and_names_each_fault():
         return made
 
     assert failed_checks(fitted, chains) == set()
-    assert failed_checks(fitted, chains, with_heavy_draw) == {"stray"}
+    assert failed_checks(fitted, chains, with_heavy_draw) == {"stray", "outlier"}
     assert failed_checks(fitted, exact(CHAINS, shares=[1, 0])) == {"drifts"}
     assert "remembers" in failed_checks(rough_proposal(1), chains)
-    elsewhere = fitted._replace(
-        mixture=single(frame_of(np.full(2, 3.0), 1e-4 * np.eye(2)), CAPACITY)
-    )
+    elsewhere = of_both_islands(single(frame_of(np.full(2, 3.0), 1e-4 * np.eye(2)), CAPACITY))
     assert "heavy_tail" in failed_checks(elsewhere, chains)
+
+
+def test_an_island_that_lacks_a_mode_disagrees_and_widens_the_error():
+    fitted = rough_proposal()
+    lacking = single(frame_at(0, 1.3), CAPACITY)
+    fitted = fitted._replace(mixture=stack([pick(fitted.mixture, 0), lacking]))
+    chains = join([exact(CHAINS // 2), exact(CHAINS // 2, shares=[1, 0])])
+    assert "disagree" in failed_checks(fitted, chains)
+    draws = one_round(fitted, chains).draws
+    kept = bridge.empty(np.zeros(()), CHAINS, 2, 6000)
+    kept = bridge.add(key(1), kept, draws, bridge.features(fitted.frame, *draws[:2]))
+    estimates, errors = bridge.island_estimates(kept)
+    assert np.all(np.abs(estimates - np.log([1, 0.7])) < 4 * errors)
+    assert bridge.estimate(kept)[1] > 0.15
+
+
+def test_chains_that_the_proposal_doesn_t_reach_are_frozen():
+    for fitted, share in ((rough_proposal(), 0), (rough_proposal(1), 0.05)):
+        chains = exact(CHAINS, shares=[0.95, 0.05])
+        draws = one_round(fitted, chains).draws
+        kept = bridge.empty(np.zeros(()), CHAINS, 2, 6000)
+        kept = bridge.add(key(1), kept, draws, bridge.features(fitted.frame, *draws[:2]))
+        assert abs(bridge.frozen_share(kept) - share) <= 4 * math.sqrt(share / CHAINS)

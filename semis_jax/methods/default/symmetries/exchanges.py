@@ -20,10 +20,9 @@ from semis_jax.methods.default.symmetries.trials import (
     agree,
     along,
     ask,
-    is_unchanged,
-    spaced,
     tied,
 )
+from semis_jax.methods.default.symmetries.witnesses import Witnesses, are_symmetries
 from semis_jax.modelling.evaluation import Tally
 
 # Ties are tested again this often, by steps up and down in turn, at points nearer the posterior.
@@ -36,8 +35,6 @@ OFFSET, STEP, SECOND_STEP, LEAST_SPREAD = 0.317, 0.709, 0.431, 0.03
 ALONE, INTERACTING, IN_ORDER, GUESSES = range(4)
 # Each guess costs a batch or two, and a model seldom has more than a few sets.
 MOST_GUESSES = 16 * GUESSES
-# A guess is tried at this many random images. If it is false, each shows so with a chance of 1/2.
-TRIED_PARTICLES = 24
 NO_UNIT = -1
 
 
@@ -55,9 +52,14 @@ class _Search(NamedTuple):
 
 
 def find_exchanges(
-    subject: Subject, axes: Axes, symmetry: Symmetry, normals: Array, tally: Tally
+    subject: Subject,
+    witnesses: Witnesses,
+    axes: Axes,
+    symmetry: Symmetry,
+    normals: Array,
+    tally: Tally,
 ) -> tuple[Symmetry, Tally]:
-    """`symmetry`, which has only flips, with sets of units. `normals` is `TRIED_PARTICLES` rows."""
+    """`symmetry`, which has only flips, with sets of units. `normals` has a row a witness."""
     xp = namespace(subject.positions)
     first = (tied(axes.values[0]) & tied(axes.values[1])).argmax(axis=1)
 
@@ -69,7 +71,9 @@ def find_exchanges(
         labels = together(labels).argmax(axis=1)
         is_wanted = ((turn == 0) | centred.any()) & (sizes(labels) > 1).any()
         return when(
-            is_wanted, lambda _: _find_sets(subject, labels, centred, normals, *found), found
+            is_wanted,
+            lambda _: _find_sets(subject, witnesses, labels, centred, normals, *found),
+            found,
         )
 
     return repeat(xp.asarray(2), one_pass, (symmetry, tally))
@@ -77,13 +81,14 @@ def find_exchanges(
 
 def _find_sets(
     subject: Subject,
+    witnesses: Witnesses,
     labels: Array,
     centred: Array,
     normals: Array,
     symmetry: Symmetry,
     tally: Tally,
 ) -> tuple[Symmetry, Tally]:
-    xp, (particles, before) = namespace(labels), spaced(subject, len(normals))
+    xp = namespace(labels)
     kinds, tally = _refined(subject, labels, centred, tally)
     counts, in_order = sizes(kinds.labels), ranks(together(kinds.labels))
 
@@ -99,19 +104,21 @@ def _find_sets(
         )
         guessed = _as_set(places, labels, mirrored & (count == 2), count)
         is_new = (search.guess == ALONE) | (~_is_free(guessed) != (anchors | centred & free)).any()
-        images = scattered(guessed, particles, normals)
-        after, tally = ask(subject, xp.full(len(images), is_new), lambda rows: images[rows], tally)
-        taken = ~_is_free(guessed) & is_unchanged(before, after).all()
-        flips = xp.where(guessed.flips == MIRRORED, MIRRORED, search.symmetry.flips)
-        merged = (
-            xp.where(taken, new, old)
-            for new, old in zip(guessed._replace(flips=flips), search.symmetry, strict=True)
+        images = scattered(guessed, witnesses.positions, normals)
+        holds, tally = are_symmetries(
+            subject, witnesses, is_new[None], lambda rows, _: images[rows], tally
+        )
+        taken = ~_is_free(guessed) & holds
+        symmetry = search.symmetry._replace(
+            roles=xp.where(taken, guessed.roles, search.symmetry.roles),
+            units=xp.where(taken, guessed.units, search.symmetry.units),
+            flips=xp.where(taken & (guessed.flips == MIRRORED), MIRRORED, search.symmetry.flips),
         )
         # A kind that has lost a member to this set has no whole set of anchors left.
         is_over = taken.any() | (search.guess == GUESSES - 1)
         spent = (anchors & is_over) | (together(kinds.labels) & taken).any(axis=1)
         guess = xp.where(is_over, ALONE, search.guess + 1)
-        return _Search(Symmetry(*merged), search.waiting & ~spent, guess, search.count + 1, tally)
+        return _Search(symmetry, search.waiting & ~spent, guess, search.count + 1, tally)
 
     zero = xp.zeros((), np.int32)
     waiting = xp.where(centred.any(), counts == 2, counts > 1)

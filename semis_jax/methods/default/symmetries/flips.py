@@ -7,10 +7,8 @@ axes are linked if their relative sign matters.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from semis_jax.maths.runtime.arrays import Array, namespace
-from semis_jax.maths.runtime.control import when
+from semis_jax.maths.runtime.control import repeat, when
 from semis_jax.maths.symmetry import NO_FLIP
 from semis_jax.methods.default.symmetries.groups import connected, sizes
 from semis_jax.methods.default.symmetries.trials import (
@@ -18,15 +16,12 @@ from semis_jax.methods.default.symmetries.trials import (
     agree,
     along,
     ask,
-    is_unchanged,
-    spaced,
 )
+from semis_jax.methods.default.symmetries.witnesses import Witnesses, are_symmetries
 from semis_jax.modelling.evaluation import Tally
 
 # In the prior's deviations: far enough to tell, well within the prior, and no round numbers.
 STEP, ASIDE = 0.613, 0.379
-# A flip is tried at this many particles, which tells it from chance. The proof comes later.
-TRIED_PARTICLES = 4
 
 
 class Axes(NamedTuple):
@@ -41,10 +36,14 @@ class Axes(NamedTuple):
         return agree(*self.values) & (self.values[0] > -math.inf) & ~self.flips_alone
 
 
-def look(subject: Subject, tally: Tally) -> tuple[Axes, Tally]:
+def look(subject: Subject, witnesses: Witnesses, tally: Tally) -> tuple[Axes, Tally]:
     xp, dimension = namespace(subject.positions), subject.model.dimension
-    everything = xp.ones(dimension, bool)
-    alone, tally = _hold(subject, xp.arange(dimension), everything, 1, tally)
+    own, everything = xp.arange(dimension), xp.ones(dimension, bool)
+
+    def sift(turn: Array, left: tuple[Array, Tally]) -> tuple[Array, Tally]:
+        return _hold(subject, witnesses, own, *left, is_glance=turn == 0)
+
+    alone, tally = repeat(xp.asarray(2), sift, (everything, tally))
     # What flips alone is often a scale, which mustn't be zero.
     base, steps = ASIDE * alone, STEP * everything
 
@@ -55,7 +54,9 @@ def look(subject: Subject, tally: Tally) -> tuple[Axes, Tally]:
     return Axes(alone, values), tally
 
 
-def find_flips(subject: Subject, axes: Axes, tally: Tally) -> tuple[Array, Tally]:
+def find_flips(
+    subject: Subject, witnesses: Witnesses, axes: Axes, tally: Tally
+) -> tuple[Array, Tally]:
     """`Symmetry.flips`."""
     xp, even = namespace(subject.positions), axes.is_even
     own, base, steps = xp.arange(len(even)), ASIDE * ~even, STEP * even
@@ -68,22 +69,25 @@ def find_flips(subject: Subject, axes: Axes, tally: Tally) -> tuple[Array, Tally
         pairs = even[:, None] & even & (own[:, None] != own)
         table, tally = ask(subject, pairs, points, found[1])
         labels = connected(~agree(table, table.T))
-        wanted = (labels == own) & (axes.flips_alone | (sizes(labels) > 1))
-        holds, tally = _hold(subject, labels, wanted, TRIED_PARTICLES, tally)
-        return xp.where(holds[labels], labels, NO_FLIP), tally
+        holds, tally = _hold(
+            subject, witnesses, labels, (labels == own) & (sizes(labels) > 1), tally
+        )
+        return xp.where(holds[labels], labels, found[0]), tally
 
-    nothing = xp.full(len(even), NO_FLIP, np.int32)
-    return when(axes.flips_alone.any() | (even.sum() > 1), group, (nothing, tally))
+    return when(even.sum() > 1, group, (xp.where(axes.flips_alone, own, NO_FLIP), tally))
 
 
 def _hold(
-    subject: Subject, labels: Array, wanted: Array, count: int, tally: Tally
+    subject: Subject,
+    witnesses: Witnesses,
+    labels: Array,
+    wanted: Array,
+    tally: Tally,
+    is_glance: Array = False,
 ) -> tuple[Array, Tally]:
-    """For each wanted label, whether ln L at `count` particles stays if its group is negated."""
-    xp, (particles, before) = namespace(labels), spaced(subject, count)
+    """For each wanted label, whether its group is a flip."""
 
-    def points(rows: Array, names: Array) -> Array:
-        return xp.where(labels == names[:, None], -particles[rows], particles[rows])
+    def images(rows: Array, names: Array) -> Array:
+        return witnesses.positions[rows] * (1 - 2 * (labels == names[:, None]))
 
-    after, tally = ask(subject, xp.tile(wanted, (count, 1)), points, tally)
-    return is_unchanged(before[:, None], after).all(axis=0), tally
+    return are_symmetries(subject, witnesses, wanted, images, tally, is_glance)

@@ -9,23 +9,24 @@ from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.control import when
 from semis_jax.maths.runtime.trees import choose
 from semis_jax.maths.symmetry import Symmetry, fold, is_trivial, no_symmetry, scattered
-from semis_jax.maths.variates import golden_points, normals
+from semis_jax.maths.variates import normals, split
 from semis_jax.methods.default.symmetries.domain import TRIALS, helpful_part, with_walls
-from semis_jax.methods.default.symmetries.exchanges import TRIED_PARTICLES, find_exchanges
+from semis_jax.methods.default.symmetries.exchanges import find_exchanges
 from semis_jax.methods.default.symmetries.flips import find_flips, look
-from semis_jax.methods.default.symmetries.trials import Subject, agree, ask, is_unchanged, spaced
+from semis_jax.methods.default.symmetries.trials import Subject, spaced
+from semis_jax.methods.default.symmetries.witnesses import are_symmetries, summon
 from semis_jax.modelling.base import is_concrete
 from semis_jax.modelling.evaluation import Tally
 from semis_jax.modelling.model import Model
 
 # The search holds tables of all pairs of coordinates, and may ask ln L for each.
 MOST_DIMENSIONS = 256
-# The walls are fitted to this many particles, and a group is proved at the images of as many.
+# A guess is tried at this many particles and wide points. The second number is the larger since
+# only some components of a mixture matter at any one of them.
+TRIAL = 12, 28
+# The group that is kept is proved at this many, so that 1% of the mass would be enough to break it.
+PROOF = 1024, 256
 FITTED_PARTICLES = 512
-# It is also proved at this many points of the prior, and as many between that and the posterior.
-WIDE_POINTS = 128
-# Out there a likelihood may be ill-conditioned, so this many times the rounding is allowed.
-WIDE_SLACK = 30.0
 
 
 def find(
@@ -47,52 +48,55 @@ def find(
     if dimension > MOST_DIMENSIONS or (model.on_host and not is_concrete(positions)):
         return nothing, tally
     subject = Subject(model, mesh, positions, log_likelihoods, max_calls)
-    counts = TRIED_PARTICLES, TRIALS, 2 * WIDE_POINTS, 2 * WIDE_POINTS, FITTED_PARTICLES
-    drawn = normals(key, (sum(counts) + len(positions), dimension))
-    for_guesses, for_walls, *for_proof, for_copies = xp.split(drawn, np.cumsum(counts))
+    keys, ends = split(key, 2), np.cumsum([TRIAL[1], sum(TRIAL), TRIALS, len(positions)])
+    drawn = normals(keys[0], (int(ends[-1]), dimension))
+    for_witnesses, for_guesses, for_walls, for_copies = xp.split(drawn, ends[:-1])
+    witnesses = summon(subject, TRIAL[0], for_witnesses)
 
     def keep_helpful(symmetry: Symmetry) -> Symmetry:
         symmetry = with_walls(symmetry, spaced(subject, FITTED_PARTICLES)[0], for_walls)
         return helpful_part(symmetry, scattered(symmetry, positions, for_copies))
 
     def keep_proved(found: tuple[Symmetry, Tally]) -> tuple[Symmetry, Tally]:
-        holds, tally = _prove(subject, *found, *for_proof)
-        return choose(holds, found[0], nothing), tally
+        symmetry, tally = found
+        is_true, tally = holds(
+            keys[1], model, mesh, symmetry, positions, log_likelihoods, tally, max_calls
+        )
+        return choose(is_true, symmetry, nothing), tally
 
-    axes, tally = look(subject, tally)
-    flips, tally = find_flips(subject, axes, tally)
+    axes, tally = look(subject, witnesses, tally)
+    flips, tally = find_flips(subject, witnesses, axes, tally)
     symmetry, tally = find_exchanges(
-        subject, axes, nothing._replace(flips=flips), for_guesses, tally
+        subject, witnesses, axes, nothing._replace(flips=flips), for_guesses, tally
     )
     symmetry = firm(when(~is_trivial(symmetry), keep_helpful, symmetry))
     return when(~is_trivial(symmetry), keep_proved, (symmetry, tally))
 
 
-def _prove(
-    subject: Subject,
+def holds(
+    key: Array,
+    model: Model,
+    mesh: Mesh | None,
     symmetry: Symmetry,
+    positions: Array,
+    log_likelihoods: Array,
     tally: Tally,
-    prior_draws: Array,
-    wide_normals: Array,
-    near_normals: Array,
+    max_calls: Array = math.inf,
 ) -> tuple[Array, Tally]:
     """Whether random members of the group leave ln L as it is, and fold to the same point.
 
-    If the true symmetries are only a part of the group, they are at most half of it.
+    If the true symmetries are only a part of the group, they are at most half of it. No test
+    can see an asymmetry that leaves no trace at its points, so ask again once more mass is found.
     """
-    xp, (particles, before) = namespace(prior_draws), spaced(subject, len(near_normals))
-    # Between the origin, the posterior and the prior lie features that neither sample shows.
-    between = np.arange(len(prior_draws))[:, None] % 2
-    shares = golden_points(len(prior_draws))[:, None]
-    reach = np.linspace(0, 1, len(prior_draws))[:, None] ** 2
-    wide = xp.where(between, shares * particles[: len(shares)] + reach * prior_draws, prior_draws)
-    originals = xp.concatenate([wide, particles])
-    images = scattered(symmetry, originals, xp.concatenate([wide_normals, near_normals]))
-    # The particles' images come last, so that the proof fails if the calls run out.
-    points = xp.concatenate([wide, images])
-    values, tally = ask(subject, xp.ones(len(points), bool), lambda rows: points[rows], tally)
-    at_wide, at_images, after = xp.split(values, [len(wide), 2 * len(wide)])
-    is_symmetric = agree(at_wide, at_images, WIDE_SLACK).all() & is_unchanged(before, after).all()
+    xp, subject = namespace(positions), Subject(model, mesh, positions, log_likelihoods, max_calls)
+    for_witnesses, for_images = xp.split(
+        normals(key, (PROOF[1] + sum(PROOF), model.dimension)), [PROOF[1]]
+    )
+    witnesses = summon(subject, PROOF[0], for_witnesses)
+    images = scattered(symmetry, witnesses.positions, for_images)
+    is_true, tally = are_symmetries(
+        subject, witnesses, xp.ones(1, bool), lambda rows, _: images[rows], tally
+    )
     # Flips and exchanges that overlap in some other way than `Symmetry` allows would fail here.
-    folded = fold(symmetry, xp.stack([wide, images[: len(wide)]]))
-    return is_symmetric & (folded[0] == folded[1]).all(), tally
+    folded = fold(symmetry, xp.stack([witnesses.positions, images])[:, : PROOF[1] : 2])
+    return is_true[0] & (folded[0] == folded[1]).all(), tally

@@ -20,8 +20,6 @@ from semis_jax.modelling.model import Model
 ROUNDINGS, LEAST_SHARE = 32, 1e-10
 # ln L may be near zero by chance, so its terms are taken to be at least this large.
 LEAST_TERMS = 100.0
-# In nats. However large ln L is, an asymmetry that passes for rounding can't move ln Z by more.
-HARMLESS = 0.02
 
 
 class Subject(NamedTuple):
@@ -69,11 +67,6 @@ def agree(first: Array, second: Array, slack: float = 1.0) -> Array:
     share = slack * max(ROUNDINGS * epsilon(), LEAST_SHARE)
     terms = LEAST_TERMS + xp.minimum(abs(first), abs(second))
     return (first == second) | (abs(first - second) <= share * terms)
-
-
-def is_unchanged(before: Array, after: Array) -> Array:
-    """Whether ln L at a particle's image is that at the particle. Two zeros show nothing."""
-    return agree(before, after) & (abs(after - before) <= HARMLESS)
 
 
 def tied(values: Array) -> Array:

@@ -1,0 +1,84 @@
+"""Where a run stands: what the schedule is told, and what the table of levels shows."""
+
+import math
+
+import numpy as np
+
+from semis_jax.maths.runtime.arrays import Array, firm, namespace
+from semis_jax.maths.runtime.trees import put
+from semis_jax.methods.contract import Levels, with_phase
+from semis_jax.methods.default.moves import walking
+from semis_jax.methods.default.schedule import Budget, Effort, Findings, next_stage
+from semis_jax.methods.default.search import batches
+from semis_jax.methods.default.state import MAX_LEVELS, State
+from semis_jax.methods.default.verdict import lacks_overlap
+
+
+def calls_left(state: State, share: float = 1.0) -> Array:
+    """Of this share of the budget."""
+    most = state.goals.max_calls
+    return most - state.status.tally.calls - (1 - share) * most
+
+
+def budget(state: State) -> Budget:
+    return Budget(
+        left=calls_left(state) / state.particles.log_likelihood.size,
+        spent_share=state.status.tally.calls / state.goals.max_calls,
+        move_cost=walking.least_cost(state.tuning),
+    )
+
+
+def _effort(state: State) -> Effort:
+    search, (_, chains, dimension) = state.search, state.particles.position.shape
+    is_possible = state.tuning.use_gradient | (dimension <= batches.SCOUTED_DIMENSIONS)
+    usual = batches.usual_calls(search, state.proposal, chains, state.tuning.use_gradient)
+    return Effort(
+        is_possible, search.calls, search.calls_at_news, usual, search.hybrids.are_waiting
+    )
+
+
+def findings(state: State) -> Findings:
+    status, checks, goals = state.status, state.watch.checks, state.goals
+    return Findings(
+        flags=status.flags,
+        power=state.tempering.temperature.power,
+        search=_effort(state),
+        checks=checks,
+        earlier_acceptance=state.watch.baseline.acceptance,
+        error=status.log_evidence_error,
+        reached_goals=(status.log_evidence_error <= goals.target_error)
+        & (checks.ess >= goals.min_ess),
+    )
+
+
+def rough_log_evidence(state: State) -> Array:
+    """With no overlap the bridge says nothing, and the ladder's figure is the better guess."""
+    status, xp = state.status, namespace(state.key)
+    is_void = (state.history.rounds > 0) & lacks_overlap(status.log_evidence_error)
+    return xp.where(is_void, state.tempering.log_evidence, status.log_evidence)
+
+
+def proceed(state: State) -> State:
+    """With the phase that the schedule chooses."""
+    state = firm(state)
+    phase = next_stage(state.history, findings(state), budget(state))
+    return state._replace(status=with_phase(state.status, phase))
+
+
+def record(
+    state: State,
+    log_evidence: Array,
+    error: Array,
+    log_normaliser: Array,
+    movement: Array,
+    new_row: Array,
+) -> State:
+    """Write the figures to the status, and to a new row or the last, with the calls not in any."""
+    xp, status, temperature = namespace(state.key), state.status, state.tempering.temperature
+    count = xp.minimum(status.num_levels + new_row, MAX_LEVELS)
+    listed = xp.where(np.arange(MAX_LEVELS) < count - 1, state.levels.calls, 0).sum()
+    threshold = xp.where(temperature.power > 0, temperature.log_top, -math.inf)
+    calls = status.tally.calls - listed
+    row = Levels(threshold, temperature.power, log_normaliser, calls, movement, log_evidence, error)
+    status = status._replace(num_levels=count, log_evidence=log_evidence, log_evidence_error=error)
+    return state._replace(status=status, levels=put(state.levels, count - 1, firm(row)))

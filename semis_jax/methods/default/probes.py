@@ -1,0 +1,129 @@
+"""ln L and its gradient at any number of points, and climbs from some: a program for each."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from semis_jax.maths.frame import Frame
+from semis_jax.maths.kernels import slopes
+from semis_jax.maths.kernels.climb import End, climb
+from semis_jax.maths.point import Point
+from semis_jax.maths.runtime.arrays import Array, namespace
+from semis_jax.maths.runtime.compilation import has_accelerator, routine
+from semis_jax.maths.runtime.control import either, scan
+from semis_jax.maths.runtime.lanes import map_chains
+from semis_jax.maths.runtime.trees import Tree, filled, pick, put
+from semis_jax.methods.calls import try_batch
+from semis_jax.modelling.evaluation import Tally, add_lanes, empty_tally
+from semis_jax.modelling.model import Model
+
+# So that one program serves any number of points, it has room for this many. It takes them this
+# many at a time, on a CPU and on an accelerator, and stops after the last that is active.
+ROOM, WIDTHS = 2048, (32, 512)
+
+
+class Prober(NamedTuple):
+    model: Model
+    mesh: Mesh | None
+    frame: Frame  # the scale of differences and of climbs
+    is_exact: Array  # the model's own gradient is of use
+    batch: int = 0  # the number of points for which the likelihood alone is compiled already
+
+    def by_slope(self, function: Callable[[slopes.Slope], Tree]) -> Tree:
+        """Only the slope that is used is compiled."""
+        exact, differenced = partial(function, slopes.exact), partial(function, slopes.differenced)
+        return (
+            either(self.is_exact, exact, differenced)
+            if self.model.differentiable
+            else differenced()
+        )
+
+
+def probe(
+    slope: slopes.Slope, prober: Prober, positions: Array, active: Array, tally: Tally
+) -> tuple[Point, Tally]:
+    """An invalid value is -inf, and no fault."""
+    xp, (count, dimension) = namespace(positions), positions.shape
+    points, wanted = filled((positions, xp.asarray(active)), count + -count % ROOM)
+
+    def one_batch(tally: Tally, batch: tuple[Array, Array]) -> tuple[Tally, tuple[Array, Array]]:
+        return _probe(slope, prober.mesh, prober.model, prober.frame, *batch, tally)
+
+    batches = points.reshape(-1, ROOM, dimension), wanted.reshape(-1, ROOM)
+    tally, (values, gradients) = scan(one_batch, tally, batches)
+    gradients = gradients.reshape(-1, dimension)
+    return Point(positions, values.ravel()[:count], gradients[:count]), tally
+
+
+@routine("the likelihood's gradient", static_argnums=(0, 1))
+def _probe(
+    slope: slopes.Slope,
+    mesh: Mesh | None,
+    model: Model,
+    frame: Frame,
+    positions: Array,
+    active: Array,
+    tally: Tally,
+) -> tuple[Tally, tuple[Array, Array]]:
+    width = WIDTHS[has_accelerator()]
+    slabs = positions.reshape(-1, width, model.dimension), active.reshape(-1, width)
+
+    def one(position: Array, wanted: Array) -> tuple[Array, Array, Tally]:
+        floor = jnp.asarray(-jnp.inf, position.dtype)
+        return slope(model, frame, position, empty_tally(model.dimension), wanted, floor)
+
+    def take(index: Array, carry: tuple[Tally, tuple]) -> tuple[Tally, tuple]:
+        *found, lanes = map_chains(one, mesh, *pick(slabs, index))
+        return add_lanes(carry[0], lanes), put(carry[1], index, tuple(found))
+
+    blank = jnp.full(slabs[1].shape, -jnp.inf, positions.dtype), jnp.zeros_like(slabs[0])
+    count = jnp.max(active * jnp.arange(1, ROOM + 1))
+    return jax.lax.fori_loop(0, -(-count // width), take, (tally, blank))
+
+
+def survey(
+    prober: Prober, is_blind: Array, positions: Array, active: Array, tally: Tally
+) -> tuple[Point, Tally]:
+    """Probe by the slope that is in use. Or, if blind, take one call a point whatever it is."""
+
+    def with_slopes() -> tuple[Point, Tally]:
+        return prober.by_slope(lambda slope: probe(slope, prober, positions, active, tally))
+
+    def without() -> tuple[Point, Tally]:
+        wanted = active & slopes.is_within_reach(prober.frame, positions)
+        points, wanted = filled((positions, wanted), max(len(positions), prober.batch))
+        values, after = try_batch(prober.model, points, wanted, tally, prober.mesh)
+        return Point(positions, values[: len(positions)], 0 * positions), after
+
+    return (
+        with_slopes()
+        if is_blind is False
+        else either(is_blind & ~prober.is_exact, without, with_slopes)
+    )
+
+
+def climb_from(prober: Prober, starts: Array, most_turns: Array, tally: Tally) -> tuple[End, Tally]:
+    model, mesh, frame, *_ = prober
+
+    def by(slope: slopes.Slope) -> tuple[End, Tally]:
+        return _climb(slope, mesh, model, frame, most_turns, starts)
+
+    ends, lanes = prober.by_slope(by)
+    waits = (not model.on_host) * (lanes.calls.max() - lanes.calls)
+    return ends, add_lanes(tally, lanes._replace(padding=waits))
+
+
+@routine("the climbs to peaks", static_argnums=(0, 1))
+def _climb(
+    slope: slopes.Slope,
+    mesh: Mesh | None,
+    model: Model,
+    frame: Frame,
+    most_turns: Array,
+    starts: Array,
+) -> tuple[End, Tally]:
+    return map_chains(partial(climb, slope, model, frame, most_turns), mesh, starts)

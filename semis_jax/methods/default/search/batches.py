@@ -1,0 +1,180 @@
+"""One batch of the search, and how long the search must go on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from semis_jax.maths.point import Point, log_prior
+from semis_jax.maths.proposals.clustering import Clusters
+from semis_jax.maths.runtime.arrays import Array, largest, namespace, or_else
+from semis_jax.maths.runtime.control import repeat
+from semis_jax.maths.symmetry import fold
+from semis_jax.maths.variates import golden_points, normals, split
+from semis_jax.methods.default.islands import ISLANDS
+from semis_jax.methods.default.probes import Prober, climb_from
+from semis_jax.methods.default.proposal import Proposal
+from semis_jax.methods.default.rounds import DRAWS
+from semis_jax.methods.default.search import hybrids, scouts
+from semis_jax.methods.default.search.examining import Examined, examine
+from semis_jax.modelling.evaluation import Tally
+
+# There is a climb for every few chains, and at least this many.
+CHAINS_A_CLIMB, FEWEST_CLIMBS = 4, 8
+# Each of the scouts' three kinds of lead starts one climb in this many, and up to one in so many
+# goes on from where one of the last batch was cut off.
+CLIMBS_A_LEAD, CLIMBS_A_RESUMED = 5, 8
+# One batch of climbs may spend this share of the calls that are left, and its peaks as much again.
+BATCH_SHARE = 0.1
+# A climb is cut off after this many turns, and half a turn for each dimension.
+LONGEST_CLIMB = 100
+# The scouts get this many times the calls that the last climbs took, in up to so many blocks.
+# Without a gradient, blind scouts get those calls divided by it besides.
+SCOUTING, MOST_BLOCKS = 2.0, 32
+# Of the climbs that follow no lead, one in this many starts at a prior draw. The others lie up to
+# this many times as far out as the known mass, which counts up to this many deviations, and are
+# spread by at least this.
+PRIOR_EVERY, FARTHEST, MOST_DEVIATIONS, LEAST_SPREAD = 2, 1.5, 2.5, 0.05
+# Peaks that no chain was near are news once they add up to this share of Z.
+NEWS = 0.003
+# Climbs to one peak end within this many nats of each other, or more if it is far below the chains.
+SAME_HEIGHT = 0.003
+# The search usually gets this many gradients for each chain and dimension, up to so many a chain,
+# times this power of the number of the proposal's parts, since each has surroundings of its own.
+SCOUTS_A_DIMENSION, MOST_SCOUTS, POWER_OF_PARTS = 4, 100, 0.25
+# Or, if that is more, this share of the ladder's calls. Beyond these dimensions, where a scout sees
+# little, the share falls to the last number, and there is no search without a gradient.
+LADDER_SHARE, SCOUTED_DIMENSIONS, LEAST_LADDER_SHARE = 0.3, 64, 0.1
+# It gets up to this many times as much among a multitude of low peaks, as in a search for a period.
+# A ruggedness up to the second number is that of any posterior.
+RUGGED, SMOOTH = 20, 0.05
+
+
+class Search(NamedTuple):
+    batches: Array
+    calls: Array
+    ladder_calls: Array  # made before it began
+    climb_calls: Array  # of the last batch
+    unfinished: Array  # the highest ends of its climbs that were no peaks yet; NaN for none
+    ends: Array  # of its climbs; NaN for those that were cut off
+    hybrids: hybrids.Hybrids  # for the next explorers to start from
+    ruggedness: Array  # the share of the climbs that ended on a low peak of their own
+    found_share: Array  # of Z, in the peaks found by chance since the last news
+    calls_at_news: Array  # 0 if there has been none
+
+
+def begin(chains: Array) -> Search:
+    xp = namespace(chains)
+    count, zero = xp.zeros((), int), xp.zeros(())
+    ends = xp.full((_climbs(chains), chains.shape[1]), np.nan)
+    few = ends[: len(ends) // CLIMBS_A_RESUMED]
+    return Search(count, count, count, count, few, ends, hybrids.none(few), zero, zero, count)
+
+
+def _climbs(chains: Array) -> int:
+    return max(len(chains) // CHAINS_A_CLIMB, FEWEST_CLIMBS)
+
+
+def step(
+    key: Array,
+    prober: Prober,
+    search: Search,
+    proposal: Proposal,
+    chains: Point,
+    heaviest: Array,
+    log_evidence: Array,
+    calls_left: Array,
+    tally: Tally,
+) -> tuple[Search, Examined]:
+    """Scout, climb, and list the peaks that the proposal misses.
+
+    `heaviest` is the draw of the highest ratio in the last rounds, and `log_evidence` is rough.
+    """
+    xp, (count, dimension), keys = namespace(key), chains.position.shape, split(key, 2)
+    own, budget = proposal.of_island(search.batches % ISLANDS), BATCH_SHARE * calls_left
+    climbs, block = _climbs(chains.position), DRAWS * count
+
+    def scout(turn: Array, report: scouts.Report) -> scouts.Report:
+        noise = scouts.noise_for(keys[0], block, dimension, turn)
+        return scouts.scout(
+            noise, turn, turn >= blocks, prober, scouts.Base(own, chains, search.ends), report
+        )
+
+    turn_cost = xp.where(prober.is_exact, 1, dimension + 1)
+    wanted = xp.minimum(search.climb_calls, budget / SCOUTING) / block
+    blocks = xp.clip(SCOUTING * wanted / turn_cost, 1, MOST_BLOCKS).astype(np.int32)
+    blind_blocks = ~prober.is_exact * xp.minimum(wanted / SCOUTING, MOST_BLOCKS).astype(np.int32)
+    none = scouts.no_leads(chains.position, climbs // CLIMBS_A_LEAD)
+    leads, bred, scouted = repeat(
+        blocks + blind_blocks, scout, scouts.Report(none, search.hybrids, tally)
+    )
+    starts = xp.concatenate([leads.starts.reshape(-1, dimension), heaviest[None]])
+    fresh, resumed = _unled(keys[1], own.clusters, climbs - len(starts)), len(search.unfinished)
+    starts = xp.concatenate([starts, or_else(search.unfinished, fresh[:resumed]), fresh[resumed:]])
+
+    most_turns = xp.minimum(budget / (climbs * turn_cost), LONGEST_CLIMB + dimension // 2)
+    (ends, heights, is_finished), climbed = climb_from(prober, starts, most_turns, scouted)
+    ends = fold(proposal.symmetry, ends)
+    lone_share = _lone_share(ends, heights, is_finished, chains)
+    examined = examine(prober, proposal, chains, ends, heights, log_evidence, budget, climbed)
+
+    calls = search.calls + examined.tally.calls - tally.calls
+    share = search.found_share + examined.shares[2]
+    is_news, highest = share > NEWS, largest(examined.unsettled, resumed)
+    return Search(
+        batches=search.batches + 1,
+        calls=calls,
+        ladder_calls=xp.where(search.batches == 0, tally.calls, search.ladder_calls),
+        ruggedness=search.ruggedness + (lone_share - search.ruggedness) / (search.batches + 1),
+        climb_calls=climbed.calls - scouted.calls,
+        unfinished=xp.where(examined.unsettled[highest, None] > -np.inf, ends[highest], np.nan),
+        ends=xp.where(is_finished[:, None], ends, np.nan),
+        hybrids=bred,
+        found_share=xp.where(is_news, 0.0, share),
+        calls_at_news=xp.where(is_news, calls, search.calls_at_news),
+    ), examined
+
+
+def after_fit(search: Search, gained: Array) -> Search:
+    """Hybrids are news if the fit that took in their explorers has gained by it."""
+    is_news = search.hybrids.are_waiting & (gained > hybrids.LEAST_GAIN)
+    at_news = namespace(is_news).where(is_news, search.calls, search.calls_at_news)
+    return search._replace(hybrids=hybrids.spent(search.hybrids, gained), calls_at_news=at_news)
+
+
+def _lone_share(ends: Array, heights: Array, is_finished: Array, chains: Point) -> Array:
+    """Good and Turing's estimate of the share of the starts whose peaks a batch doesn't see.
+
+    Peaks are told apart by their heights. Those as high as the chains are left out, since climbs
+    on a ridge end anywhere along it.
+    """
+    xp, densities = namespace(ends), heights + log_prior(ends)
+    lowest = (chains.log_likelihood + log_prior(chains.position)).min()
+    is_low = is_finished & (densities < lowest) & (heights > -np.inf)
+    twins = xp.abs(densities[:, None] - densities) < SAME_HEIGHT * (1 + xp.sqrt(lowest - densities))
+    return xp.mean(is_low & (twins.sum(axis=1) == 1))
+
+
+def usual_calls(search: Search, proposal: Proposal, chains: int, is_exact: Array) -> Array:
+    """What the search gets where it has no news."""
+    xp, dimension = namespace(search.calls), len(proposal.frame.centre)
+    parts = (proposal.mixture.size + proposal.peaks.size).max()
+    least = chains * min(SCOUTS_A_DIMENSION * dimension, MOST_SCOUTS) * parts**POWER_OF_PARTS
+    least = least * xp.where(is_exact, 1, dimension + 1)
+    share = max(LADDER_SHARE * min(SCOUTED_DIMENSIONS / dimension, 1), LEAST_LADDER_SHARE)
+    factor = 1 + RUGGED * xp.maximum(search.ruggedness - SMOOTH, 0)
+    return factor * xp.maximum(least, share * search.ladder_calls)
+
+
+def _unled(key: Array, clusters: Clusters, count: int) -> Array:
+    """Prior draws, and points on the far side of the prior from the known mass.
+
+    The tails of a broad peak hide a narrow one from nearly every prior draw, but less so there.
+    """
+    xp, index = namespace(key), np.arange(count)
+    from_prior, turn = index % PRIOR_EVERY == 0, index // PRIOR_EVERY
+    away = np.where(from_prior, 0.0, FARTHEST * index / count)
+    spread = np.where(from_prior, 1.0, LEAST_SPREAD + golden_points(count))
+    pairs = xp.stack([turn % clusters.size, turn // clusters.size % clusters.size])
+    known = clusters.frames.centre[pairs].mean(axis=0)
+    mirrored = -xp.clip(known, -MOST_DEVIATIONS, MOST_DEVIATIONS)
+    return away[:, None] * mirrored + spread[:, None] * normals(key, mirrored.shape)
