@@ -36,6 +36,21 @@ def _table(header: str, row, groups: Groups) -> str:
     return table(header.split(", "), rows)
 
 
+def _ended(records: list[dict]) -> list[dict]:
+    return [record for record in records if "stopped_at" not in record]
+
+
+def _run_table(header: str, row, groups: Groups) -> str:
+    """Its figures are of the runs that ended. The rest are counted."""
+
+    def with_stopped(records: list[dict]) -> list:
+        ended = _ended(records)
+        figures = row(ended) if ended else ["–"] * (header.count(", ") - 1)
+        return [*figures, len(records) - len(ended)]
+
+    return _table(f"{header}, stopped", with_stopped, groups)
+
+
 def _named_row(records: list[dict]) -> list:
     miss, error, calls, reliable = _columns(records, "miss", "error", "calls", "reliable")
     figures = f"{np.sqrt(np.mean(miss**2)):.4f}", f"{miss.mean():+.4f}", f"{error.mean():.4f}"
@@ -55,7 +70,7 @@ def _generated_row(records: list[dict]) -> list:
     miss, error = np.abs(miss[reliable]), error[reliable]
     covered = f"{np.mean(miss <= 1.96 * error):.1%}" if reliable.any() else "–"
     wrong = np.sum(~(miss <= 5 * error))  # NaN counts
-    return [f"{reliable.mean():.1%}", covered, wrong, _thousands(np.median(calls))]
+    return [reliable.sum(), covered, wrong, _thousands(np.median(calls)), np.sum(~reliable)]
 
 
 def _left_out_row(records: list[dict]) -> list:
@@ -71,7 +86,7 @@ def generated_table(kinds: Groups) -> str:
         "all": every,
     }
     header = "problems, count, reliable, of those within 1.96 errors, of those over 5 errors off"
-    return _table(f"{header}, median calls", _generated_row, groups)
+    return _run_table(f"{header}, median calls, unreliable", _generated_row, groups)
 
 
 def left_out_table(kinds: Groups) -> str:
@@ -84,17 +99,23 @@ def left_out_table(kinds: Groups) -> str:
     return _table(f"{header}, drawn again", _left_out_row, groups)
 
 
+def _latest(path: Path) -> list[dict]:
+    """A run that was stopped may have been made again."""
+    return list({record["key"]: record for record in stored_runs(path)}.values())
+
+
 def write_page(page: Path, output: Path, seeds: Container[int]) -> None:
     named, eprv, generated = (
-        {label: stored_runs(store_of(output, study, label)) for label in labels}
+        {label: _latest(store_of(output, study, label)) for label in labels}
         for study, labels in zip(STUDIES, (NAMES, BROAD_EPRV, KINDS), strict=True)
     )
     kinds = {kind: [one for one in runs if one["key"] in seeds] for kind, runs in generated.items()}
     cost = "mean calls, unreliable"
+    named_header = "problem, runs, RMSE, mean miss, stated error"
     eprv_header = "problem, runs, mean ln Z, log₁₀ Z, stated error, spread over stated error"
     parts = {
-        "named": _table(f"problem, runs, RMSE, mean miss, stated error, {cost}", _named_row, named),
-        "eprv": _table(f"{eprv_header}, {cost}", _eprv_row, eprv),
+        "named": _run_table(f"{named_header}, {cost}", _named_row, named),
+        "eprv": _run_table(f"{eprv_header}, {cost}", _eprv_row, eprv),
         "generated": generated_table(kinds),
         "left-out": left_out_table(kinds),
     }

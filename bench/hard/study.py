@@ -4,6 +4,7 @@ python -m bench.hard                                # everything; run it again t
 python -m bench.hard --problems ordered labels-6    # by name; a kind picks generated problems
 python -m bench.hard --studies generated --first-seed 20000 --count 300
 python -m bench.hard --part 1/2                     # beside another process with --part 2/2
+python -m bench.hard --limit 60                     # stop slow runs; a higher limit redoes them
 python -m bench.hard --studies                      # no runs: only the tables, from what is stored
 
 Runs are in float64 and are stored a line each. The tables of generated problems hold only the
@@ -11,8 +12,10 @@ seeds that are asked for. Delete the output folder after a change to the method.
 """
 
 import argparse
+import contextlib
 import math
 import re
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -77,30 +80,61 @@ def _is_picked(job: Job, problems: list[str]) -> bool:
     return job.label in problems or (job.study == "generated" and str(job.keys[0]) in problems)
 
 
-def measure(job: Job, output: Path) -> None:
+class _OutOfTime(BaseException):
+    """Not an `Exception`, so that nothing in a run takes it for the likelihood's."""
+
+
+@contextlib.contextmanager
+def _at_most(cpu_seconds: float) -> Iterator[None]:
+    """Leave the block once the process has spent this long in it."""
+
+    def stop(*_: Any) -> None:
+        raise _OutOfTime
+
+    if cpu_seconds == math.inf:
+        yield
+        return
+    usual = signal.signal(signal.SIGVTALRM, stop)
+    # It repeats, since Python drops an exception that falls within a callback.
+    signal.setitimer(signal.ITIMER_VIRTUAL, cpu_seconds, 1.0)
+    try:
+        with contextlib.suppress(_OutOfTime):
+            yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, usual)
+
+
+def measure(job: Job, output: Path, limit: float) -> None:
     path = store_of(output, job.study, job.label)
-    done = {record["key"] for record in stored_runs(path)}
+    done = {run["key"] for run in stored_runs(path) if run.get("stopped_at", math.inf) >= limit}
     if done.issuperset(job.keys):
         return
     with jax.enable_x64(True):
         problem = job.build()
         for key in (key for key in job.keys if key not in done):
             print(f"{problem.name}, key {key}: ", end="", flush=True)
-            start = time.perf_counter()
-            result = sj.run(key, problem.model, progress=False)
-            record = describe(problem, result) | {"key": key}
-            store_run(path, record | {"seconds": time.perf_counter() - start})
-            print(_line(record), flush=True)
+            start, outcome = time.process_time(), {"stopped_at": limit}
+            with _at_most(limit):
+                outcome = _outcome(problem, sj.run(key, problem.model, progress=False))
+            seconds = time.process_time() - start
+            store_run(path, _traits(problem) | outcome | {"key": key, "seconds": seconds})
+            print(_line(outcome), flush=True)
     jax.clear_caches()
 
 
-def describe(problem: Any, result: sj.Result) -> dict:
-    known = math.isfinite(problem.log_evidence)
+def _traits(problem: Any) -> dict:
     traits = ("kind", "has_gradient", "dropped", "redrawn")
     return {
         "name": problem.name,
         "dimension": problem.model.dimension,
         **{trait: getattr(problem, trait) for trait in traits if hasattr(problem, trait)},
+    }
+
+
+def _outcome(problem: Any, result: sj.Result) -> dict:
+    known = math.isfinite(problem.log_evidence)
+    return {
         "log_evidence": result.log_evidence,
         "miss": result.log_evidence - problem.log_evidence if known else None,
         "error": result.log_evidence_error,
@@ -111,6 +145,8 @@ def describe(problem: Any, result: sj.Result) -> dict:
 
 
 def _line(record: dict) -> str:
+    if "stopped_at" in record:
+        return "stopped"
     miss = record["miss"]
     value = f"ln Z {record['log_evidence']:.3f}" if miss is None else f"miss {miss:+.3f}"
     verdict = "reliable" if record["reliable"] else "unreliable"
@@ -144,6 +180,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--first-seed", type=_at_least(0), default=FIRST_SEED, help="of the generated problems")
     add("--count", type=_at_least(1), default=300, help="of the generated problems")
     add("--part", type=_part, default=(1, 1), metavar="i/n", help="only this share of the problems")
+    add("--limit", type=_at_least(1), default=math.inf, help="CPU seconds of a run; not on Windows")
     add("--data", type=Path, default=DEFAULT_FOLDER, help="the public data sets")
     add("--output", type=Path, default=OUTPUT / "hard")
     add("--page", type=Path, default=ROOT / "docs" / "hard-posteriors.md")
@@ -163,5 +200,5 @@ def main(arguments: list[str] | None = None) -> None:
         if job.study == "eprv" and not (options.data / "eprv3").is_dir():
             print(f"{job.label} is skipped: there is no folder {options.data / 'eprv3'}")
         else:
-            measure(job, options.output)
+            measure(job, options.output, options.limit)
     write_page(options.page, options.output, seeds(options))

@@ -11,6 +11,10 @@ from bench.hard.page import store_of, write_page
 from bench.public_data import DEFAULT_FOLDER, eprv_log_likelihood, public_problem
 from bench.store import store_run, stored_runs
 
+RESULT = SimpleNamespace(
+    log_evidence=4.0, log_evidence_error=0.1, num_calls=5000, reliable=True, warnings=()
+)
+
 
 @pytest.mark.parametrize(
     ("name", "expected"),
@@ -56,9 +60,7 @@ def test_parts_share_the_runs_and_a_study_goes_on_where_it_stopped(tmp_path, mon
 
     def run(key, model, progress):
         keys.append(key)
-        return SimpleNamespace(
-            log_evidence=4.0, log_evidence_error=0.1, num_calls=5000, reliable=True, warnings=()
-        )
+        return RESULT
 
     monkeypatch.setattr(study.sj, "run", run)
     monkeypatch.setattr(study.jax, "clear_caches", lambda: None)
@@ -71,7 +73,24 @@ def test_parts_share_the_runs_and_a_study_goes_on_where_it_stopped(tmp_path, mon
     assert keys == [9, 1000, 3]
     study.main([*common, "--keys", "2"])
     assert keys == [9, 1000, 3, 1001]
-    assert "| ordered | 2 | 2.5792 | -2.5792 | 0.1000 | 5k | 0 |" in page.read_text()
+    assert "| ordered | 2 | 2.5792 | -2.5792 | 0.1000 | 5k | 0 | 0 |" in page.read_text()
+
+
+def test_a_slow_run_is_stopped_and_made_again_under_a_higher_limit(tmp_path, monkeypatch):
+    def endless(key, model, progress):
+        while True:
+            sum(range(1000))
+
+    page = tmp_path / "page.md"
+    options = f"--problems ordered --keys 1 --output {tmp_path} --page {page} --limit".split()
+    monkeypatch.setattr(study.jax, "clear_caches", lambda: None)
+    monkeypatch.setattr(study.sj, "run", endless)
+    study.main([*options, "1"])
+    monkeypatch.setattr(study.sj, "run", lambda *_, **__: RESULT)
+    study.main([*options, "1"])
+    assert "| ordered | 1 | – | – | – | – | – | 1 |" in page.read_text(encoding="utf-8")
+    study.main([*options, "100"])
+    assert "| ordered | 1 | 2.5792 | -2.5792 | 0.1000 | 5k | 0 | 0 |" in page.read_text()
 
 
 def test_the_tables_judge_only_reliable_runs_of_the_seeds_asked_for(tmp_path):
@@ -80,19 +99,19 @@ def test_the_tables_judge_only_reliable_runs_of_the_seeds_asked_for(tmp_path):
         record = {"key": key, "miss": miss, "error": 0.1, "calls": 1000 * key, "dimension": 8}
         record |= {"reliable": reliable, "has_gradient": key > 0, "dropped": 0, "redrawn": key}
         store_run(store_of(tmp_path, "generated", "spike"), record)
-    for value in (-23.2, -23.0, -22.8):
+    for key, value in enumerate((-23.2, -23.0, -22.8)):
         record = {"log_evidence": value, "error": 0.1, "calls": 2000, "reliable": value < -23}
-        store_run(store_of(tmp_path, "eprv", "eprv-3-broad-one-planet"), record)
+        store_run(store_of(tmp_path, "eprv", "eprv-3-broad-one-planet"), record | {"key": key})
     page = tmp_path / "page.md"
     markers = (f"<!-- {name} -->\n<!-- end -->" for name in ("eprv", "generated", "left-out"))
     page.write_text("Prose.\n" + "\n".join(markers))
     write_page(page, tmp_path, range(4))
     assert {
         "Prose.",
-        "| all | 4 | 75.0% | 33.3% | 1 | 2k |",
-        "| without | 1 | 100.0% | 100.0% | 0 | 0k |",
+        "| all | 4 | 3 | 33.3% | 1 | 2k | 1 | 0 |",
+        "| without | 1 | 1 | 100.0% | 0 | 0k | 0 | 0 |",
         "| spike: 6 to 20 | 4 | 0 | 0 | 3 |",
-        "| eprv-3-broad-one-planet | 3 | -23.000 | -9.989 | 0.1000 | 2.0 | 2k | 2 |",
+        "| eprv-3-broad-one-planet | 3 | -23.000 | -9.989 | 0.1000 | 2.0 | 2k | 2 | 0 |",
     } <= set(page.read_text(encoding="utf-8").splitlines())
 
 
