@@ -32,16 +32,20 @@ class Samples(NamedTuple):
         xp, shares = namespace(log_densities), self.shares
         misfits = xp.where(shares > 0, self.log_targets - log_densities, 0.0)
         # A point that is out of reach is hardly worse for being further, and mustn't rule the mean.
+        # Nor may one where the proposal is far too dense: it has a near copy in the training set.
         far = xp.maximum(misfits, REACH)
-        misfits = xp.minimum(misfits, REACH) + REACH * xp.log(far / REACH)
+        misfits = xp.clip(misfits, -REACH, REACH) + REACH * xp.log(far / REACH)
         merit = or_else(shares @ xp.where(shares > 0, self.log_targets - misfits, 0.0), -math.inf)
-        return Judgement(merit, shares @ misfits, shares @ (misfits - shares @ misfits) ** 2)
+        misfit = shares @ misfits
+        # Misfits that are all drawn in hardly vary, which mustn't pass for a close fit.
+        centre = xp.clip(misfit, -REACH / 2, REACH)
+        return Judgement(merit, misfit, shares @ (misfits - centre) ** 2)
 
 
 class Judgement(NamedTuple):
     merit: Array  # the mean log density
     misfit: Array  # the mean of ln(posterior / proposal)
-    variance: Array  # of that, which needs no Z
+    variance: Array  # of that, which needs only a rough Z
 
 
 class Pool(NamedTuple):

@@ -180,3 +180,16 @@ def test_chi_square_draws(freedom):
     assert (
         stats.kstest(jax.jit(chi_square)(normals, freedom), stats.chi2(freedom).cdf).pvalue > 1e-3
     )
+
+
+def test_a_proposal_that_misses_every_point_is_not_judged_close():
+    log_targets = np.random.default_rng(0).normal(size=1000)
+    held_out = Samples(None, None, log_targets, np.ones(1000))
+    near, far = (held_out.judge(np.full(1000, -gap)) for gap in (0.5, 30.0))
+    assert near.variance == pytest.approx(log_targets.var(), rel=0.01) and far.variance > 10
+
+
+def test_spikes_on_a_few_held_out_points_do_not_make_up_for_missing_the_rest():
+    held_out = Samples(None, None, np.zeros(1000), np.ones(1000))
+    spiky = np.where(np.arange(1000) < 200, 60.0, -8.0)
+    assert held_out.judge(spiky).merit < held_out.judge(np.full(1000, -2.0)).merit
