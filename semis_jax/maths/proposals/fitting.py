@@ -92,7 +92,7 @@ def fit_mixture(old: Mixture, whole: Frame, pool: Pool, is_thorough: Array = Tru
     frames, log_weights = put(inherited[:2], zero, (whole, 0.0))
     one = Clusters(frames, log_weights, zero + 1)
     wholes = [family for family in families(len(whole.centre)) if family in FOR_THE_WHOLE]
-    is_whole = sum(old.components.chosen[family.__name__][0] for family in wholes) + zero > 0
+    is_whole = is_of_the_whole(old)
     is_skipped = is_whole & (old.size == 1) & xp.logical_not(is_thorough)
     start = _Growth(one, old, Judgement(-worst, worst, worst), zero, zero, is_skipped)
     end = loop(lambda now: ~now.done & (now.generation < MOST_GENERATIONS), generation, start)
@@ -110,6 +110,13 @@ def fit_mixture(old: Mixture, whole: Frame, pool: Pool, is_thorough: Array = Tru
         lambda _, each: (None, _judged(each, typical).merit), None, stack([old, best[0]])
     )[1]
     return choose(merits[0] > merits[1] + SETBACK, old, best[0])
+
+
+def is_of_the_whole(mixture: Mixture) -> Array:
+    """Its first component is of a family for the whole posterior. Leading axes are kept."""
+    names = {family.__name__ for family in FOR_THE_WHOLE}
+    chosen = (each[..., 0] for name, each in mixture.components.chosen.items() if name in names)
+    return sum(chosen, 0 * mixture.size) > 0
 
 
 def _challenge(

@@ -85,6 +85,14 @@ def _probe(
     return jax.lax.fori_loop(0, -(-count // width), take, (tally, blank))
 
 
+def glance(prober: Prober, positions: Array, active: Array, tally: Tally) -> tuple[Point, Tally]:
+    """ln L alone, with gradients of zero."""
+    wanted = active & slopes.is_within_reach(prober.frame, positions)
+    points, wanted = filled((positions, wanted), max(len(positions), prober.batch))
+    values, tally = try_batch(prober.model, points, wanted, tally, prober.mesh)
+    return Point(positions, values[: len(positions)], 0 * positions), tally
+
+
 def survey(
     prober: Prober, is_blind: Array, positions: Array, active: Array, tally: Tally
 ) -> tuple[Point, Tally]:
@@ -93,12 +101,7 @@ def survey(
     def with_slopes() -> tuple[Point, Tally]:
         return prober.by_slope(lambda slope: probe(slope, prober, positions, active, tally))
 
-    def without() -> tuple[Point, Tally]:
-        wanted = active & slopes.is_within_reach(prober.frame, positions)
-        points, wanted = filled((positions, wanted), max(len(positions), prober.batch))
-        values, after = try_batch(prober.model, points, wanted, tally, prober.mesh)
-        return Point(positions, values[: len(positions)], 0 * positions), after
-
+    without = partial(glance, prober, positions, active, tally)
     return (
         with_slopes()
         if is_blind is False

@@ -10,7 +10,7 @@ from semis_jax.maths.frame import refit_frame
 from semis_jax.maths.point import Point, score
 from semis_jax.maths.proposals.clustering import assign, least_points
 from semis_jax.maths.proposals.contract import Pool, Samples
-from semis_jax.maths.proposals.fitting import fit_mixture
+from semis_jax.maths.proposals.fitting import fit_mixture, is_of_the_whole
 from semis_jax.maths.proposals.mixture import Mixture, extended, reweighted
 from semis_jax.maths.proposals.peaks import Peaks, log_volume
 from semis_jax.maths.runtime.arrays import Array, namespace
@@ -55,7 +55,10 @@ def fit(
 
     def fit_one(own: Proposal, pool: Pool, chains: Point) -> tuple[Mixture, Peaks]:
         peaks = when(own.peaks.size > 0, lambda _: _checked(own, pool, log_evidence), own.peaks)
-        mixture = fit_mixture(_seeded(own, pool.training.weights.sum()), frame, pool, is_thorough)
+        # What has won on the other island is worth a try on this one.
+        lags = is_of_the_whole(old.mixture).any() & ~is_of_the_whole(own.mixture)
+        seeded = _seeded(own, pool.training.weights.sum())
+        mixture = fit_mixture(seeded, frame, pool, is_thorough | lags)
         own = own._replace(mixture=mixture, peaks=peaks)
         return mixture, coverage.needed_peaks(own, coverage.yardstick(own, chains, log_evidence))
 

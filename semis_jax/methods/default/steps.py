@@ -40,7 +40,7 @@ from semis_jax.methods.default.moves import walking
 from semis_jax.methods.default.moves.contract import Setting
 from semis_jax.methods.default.probes import Prober
 from semis_jax.methods.default.schedule import Stage, is_fit_due, is_power_of_two
-from semis_jax.methods.default.search import batches, hybrids
+from semis_jax.methods.default.search import batches, examining, hybrids
 from semis_jax.methods.default.state import FEW_DIMENSIONS, MAX_LEVELS, State, started_over
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.model import Model
@@ -159,7 +159,8 @@ def _fit(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
     )
     is_wide = len(fitted.frame.centre) > FEW_DIMENSIONS
     has_stalled = (history.fits >= SETTLED_FITS) & (gained > STALLED * history.gained)
-    has_stalled &= ~state.search.hybrids.are_waiting | (gained < hybrids.LEAST_GAIN)
+    # Only the fits of a poor proposal have more noise than this.
+    has_stalled &= (is_poor & ~state.search.hybrids.are_waiting) | (gained < hybrids.LEAST_GAIN)
     is_explored = (history.fits > 0) & (gained < WORTH_EXPLORING) | has_stalled
     history = history._replace(
         fits=history.fits + 1, gained=gained, is_explored=is_explored | is_wide
@@ -194,7 +195,7 @@ def _search(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         calls_left(state),
         status.tally,
     )
-    has_news = examined.shares[1] > batches.NEWS
+    has_news = examined.shares[1] > examining.NEWS
     return state._replace(
         status=status._replace(tally=examined.tally),
         history=history._replace(

@@ -14,7 +14,7 @@ from semis_jax.maths.frame import frame_of
 from semis_jax.maths.kernels.frames import Frames
 from semis_jax.maths.point import Point, log_prior
 from semis_jax.maths.proposals.mixture import extended, reweighted, single
-from semis_jax.maths.runtime.trees import filled, join, pick, stack
+from semis_jax.maths.runtime.trees import filled, join, pick, put, stack
 from semis_jax.methods.default import (
     bridge,
     exploring,
@@ -173,6 +173,19 @@ def test_an_island_s_proposal_knows_nothing_of_the_other_s_chains():
     assert np.all(np.diag(densities) > np.diag(densities[::-1]) + 5)
 
 
+def test_an_island_tries_every_family_once_the_other_has_a_tree(monkeypatch):
+    thorough, plain = [], rough_proposal(1)
+    monkeypatch.setattr(refitting, "fit_mixture", lambda *a: thorough.append(a[3]) or a[0])
+    chosen = plain.mixture.components.chosen
+    chosen = chosen | {"Tree": put(chosen["Tree"], np.array(0), True)}
+    mixture = plain.mixture._replace(components=plain.mixture.components._replace(chosen=chosen))
+    states = exact(2 * LENGTH, CHAINS)
+    material = refitting.Material(states, np.array(LENGTH), jax.tree.map(np.zeros_like, states), 4)
+    for old in (plain, plain._replace(mixture=mixture)):
+        refitting.fit(old, material, np.False_, np.False_, np.zeros(()), np.True_)
+    assert thorough == [False, False, False, True]
+
+
 def searched(model, fitted, chains, is_exact=True, search=None):
     prober = Prober(model, None, fitted.frame, np.asarray(is_exact), rounds.DRAWS * CHAINS)
     search = batches.begin(chains.position) if search is None else search
@@ -214,6 +227,23 @@ def test_a_hybrid_takes_a_whole_block_from_a_climb_s_end():
     bred, _ = hybrids.bred(chains, np.ones((3, 8)), frame_of(np.zeros(8), blocks), noise)
     pairs = bred[np.sum(bred == 1, axis=1) == 2].reshape(-1, 4, 2)
     assert len(pairs) > 300 and np.all(pairs[..., 0] == pairs[..., 1])
+
+
+def test_a_hybrid_is_kept_only_across_a_valley():
+    parents = points_at(CENTRES[[0, 0]])
+    children = points_at(np.array([CENTRES[0] + 0.6, CENTRES[1]]))
+    midpoints = points_at((parents.position + children.position) / 2)
+    kept = hybrids.kept(hybrids.none(CENTRES), children, np.array([9.0, 7.0]), parents, midpoints)
+    assert kept.surprises.tolist() == [7.0, -np.inf] and np.all(kept.positions[0] == CENTRES[1])
+
+
+def test_peaks_found_by_chance_lengthen_the_search_up_to_a_limit():
+    fresh = batches.begin(exact(CHAINS).position)
+    calls = [
+        batches.usual_calls(fresh._replace(by_chance=count), rough_proposal(1), CHAINS, np.True_)
+        for count in np.array([0, 1, 3, 1000])
+    ]
+    assert calls == [8 * CHAINS, 8 * CHAINS, 24 * CHAINS, batches.MOST_SCOUTS * CHAINS]
 
 
 def test_explorers_bring_a_tail_that_the_proposal_misses_within_reach():

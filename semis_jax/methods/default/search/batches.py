@@ -15,7 +15,7 @@ from semis_jax.methods.default.probes import Prober, climb_from
 from semis_jax.methods.default.proposal import Proposal
 from semis_jax.methods.default.rounds import DRAWS
 from semis_jax.methods.default.search import hybrids, scouts
-from semis_jax.methods.default.search.examining import Examined, examine
+from semis_jax.methods.default.search.examining import NEWS, Examined, examine
 from semis_jax.modelling.evaluation import Tally
 
 # There is a climb for every few chains, and at least this many.
@@ -34,12 +34,11 @@ SCOUTING, MOST_BLOCKS = 2.0, 32
 # this many times as far out as the known mass, which counts up to this many deviations, and are
 # spread by at least this.
 PRIOR_EVERY, FARTHEST, MOST_DEVIATIONS, LEAST_SPREAD = 2, 1.5, 2.5, 0.05
-# Peaks that no chain was near are news once they add up to this share of Z.
-NEWS = 0.003
 # Climbs to one peak end within this many nats of each other, or more if it is far below the chains.
 SAME_HEIGHT = 0.003
 # The search usually gets this many gradients for each chain and dimension, up to so many a chain,
 # times this power of the number of the proposal's parts, since each has surroundings of its own.
+# The first number counts once for each peak that was found by chance, a sign of others like it.
 SCOUTS_A_DIMENSION, MOST_SCOUTS, POWER_OF_PARTS = 4, 100, 0.25
 # Or, if that is more, this share of the ladder's calls. Beyond these dimensions, where a scout sees
 # little, the share falls to the last number, and there is no search without a gradient.
@@ -59,6 +58,7 @@ class Search(NamedTuple):
     hybrids: hybrids.Hybrids  # for the next explorers to start from
     ruggedness: Array  # the share of the climbs that ended on a low peak of their own
     found_share: Array  # of Z, in the peaks found by chance since the last news
+    by_chance: Array  # peaks that were news
     calls_at_news: Array  # 0 if there has been none
 
 
@@ -67,7 +67,8 @@ def begin(chains: Array) -> Search:
     count, zero = xp.zeros((), int), xp.zeros(())
     ends = xp.full((_climbs(chains), chains.shape[1]), np.nan)
     few = ends[: len(ends) // CLIMBS_A_RESUMED]
-    return Search(count, count, count, count, few, ends, hybrids.none(few), zero, zero, count)
+    nothing = hybrids.none(few)
+    return Search(count, count, count, count, few, ends, nothing, zero, zero, count, count)
 
 
 def _climbs(chains: Array) -> int:
@@ -130,6 +131,7 @@ def step(
         ends=xp.where(is_finished[:, None], ends, np.nan),
         hybrids=bred,
         found_share=xp.where(is_news, 0.0, share),
+        by_chance=search.by_chance + examined.by_chance,
         calls_at_news=xp.where(is_news, calls, search.calls_at_news),
     ), examined
 
@@ -158,11 +160,12 @@ def usual_calls(search: Search, proposal: Proposal, chains: int, is_exact: Array
     """What the search gets where it has no news."""
     xp, dimension = namespace(search.calls), len(proposal.frame.centre)
     parts = (proposal.mixture.size + proposal.peaks.size).max()
-    least = chains * min(SCOUTS_A_DIMENSION * dimension, MOST_SCOUTS) * parts**POWER_OF_PARTS
-    least = least * xp.where(is_exact, 1, dimension + 1)
+    unit = chains * parts**POWER_OF_PARTS * xp.where(is_exact, 1, dimension + 1)
+    least = unit * min(SCOUTS_A_DIMENSION * dimension, MOST_SCOUTS)
+    warned = unit * xp.minimum(SCOUTS_A_DIMENSION * dimension * search.by_chance, MOST_SCOUTS)
     share = max(LADDER_SHARE * min(SCOUTED_DIMENSIONS / dimension, 1), LEAST_LADDER_SHARE)
     factor = 1 + RUGGED * xp.maximum(search.ruggedness - SMOOTH, 0)
-    return factor * xp.maximum(least, share * search.ladder_calls)
+    return xp.maximum(factor * xp.maximum(least, share * search.ladder_calls), warned)
 
 
 def _unled(key: Array, clusters: Clusters, count: int) -> Array:

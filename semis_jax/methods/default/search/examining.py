@@ -31,11 +31,14 @@ MARGIN = 4.0
 NEAR = 2.0
 # It was found by chance if no more than this many climbs of the batch ended on it.
 FEW_CLIMBS = 3
+# Peaks that no chain was near are news once they add up to this share of Z.
+NEWS = 0.003
 
 
 class Examined(NamedTuple):
     peaks: Peaks  # of each island
     shares: Array  # of Z: in the peaks that were added; in the new ones; in those found by chance
+    by_chance: Array  # the number of those last that are news by themselves
     unsettled: Array  # the log target at each end that is uncovered, and not known to be a peak
     tally: Tally
 
@@ -82,9 +85,11 @@ def examine(
             def add_to(own: Proposal) -> Peaks:
                 return catalogue.with_peak(own.peaks, frame, heights[index], log_mass)
 
+            shares = kinds * xp.exp(xp.minimum(log_mass - log_total, 0.0))
             return old._replace(
                 peaks=each_island(add_to, proposal._replace(peaks=old.peaks)),
-                shares=old.shares + kinds * xp.exp(xp.minimum(log_mass - log_total, 0.0)),
+                shares=old.shares + shares,
+                by_chance=old.by_chance + (shares[2] > NEWS),
             )
 
         is_wanted = log_mass - log_total > NEGLIGIBLE
@@ -97,10 +102,8 @@ def examine(
     waiting = (ceilings - log_total > NEGLIGIBLE) & is_uncovered.any(axis=0)
     cost = 2 * dimension * xp.where(prober.is_exact, 1, dimension + 1)
     most = xp.minimum(budget // cost, max(MOST_PEAKS // dimension, FEWEST_PEAKS))
-    nothing = Examined(
-        proposal.peaks, xp.zeros(3), xp.where(waiting, log_targets, -math.inf), tally
-    )
-    start = _Queue(nothing, waiting, xp.zeros((), int))
+    zero, unsettled = xp.zeros((), int), xp.where(waiting, log_targets, -math.inf)
+    start = _Queue(Examined(proposal.peaks, xp.zeros(3), zero, unsettled, tally), waiting, zero)
     examined = loop(lambda now: now.waiting.any() & (now.count < most), take_next, start).examined
 
     def weigh(_: Peaks) -> Peaks:

@@ -79,11 +79,26 @@ def bred(chains: Point, ends: Array, frame: Frame, noise: Array) -> tuple[Array,
     return xp.where(is_replaced, donors, parents.position), parents
 
 
-def kept(old: Hybrids, new: Point, log_ratios: Array, parents: Point, of_chains: Array) -> Hybrids:
-    """The most surprising of the old and the new. `of_chains` is the chains' log ratios."""
+def surprises_of(
+    new: Point, log_ratios: Array, parents: Point, of_chains: Array, bar: Array
+) -> Array:
+    """-inf for those that are of no interest. `of_chains` is the chains' log ratios."""
     xp = namespace(log_ratios)
-    lowest = parents.log_likelihood + log_prior(parents.position) - MOST_FALL
     surprises = log_ratios - xp.sort(of_chains)[-1 - int(TOP_SHARE * len(of_chains))]
-    is_kept = (surprises > old.bar) & (new.log_likelihood + log_prior(new.position) > lowest)
-    both = join([old[:3], (*new[:2], xp.where(is_kept, surprises, -math.inf))])
+    is_likely = _log_density(new) > _log_density(parents) - MOST_FALL
+    return xp.where(is_likely & (surprises > bar), surprises, -math.inf)
+
+
+def kept(old: Hybrids, new: Point, surprises: Array, parents: Point, midpoints: Point) -> Hybrids:
+    """The most surprising of the old and the new.
+
+    One with no valley between it and its parent is only in a tail, which explorers reach unaided.
+    """
+    xp = namespace(surprises)
+    is_apart = _log_density(midpoints) < xp.minimum(_log_density(new), _log_density(parents))
+    both = join([old[:3], (*new[:2], xp.where(is_apart, surprises, -math.inf))])
     return Hybrids._make((*pick(both, largest(both[2], len(old.surprises))), old.bar))
+
+
+def _log_density(points: Point) -> Array:
+    return points.log_likelihood + log_prior(points.position)

@@ -5,6 +5,7 @@ small for any climb to start in is still met by a scout.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from semis_jax.maths.runtime.control import repeat, replace_rows, when
 from semis_jax.maths.runtime.trees import join, pick, put
 from semis_jax.maths.symmetry import fold
 from semis_jax.maths.variates import normals, to_uniform
-from semis_jax.methods.default.probes import Prober, survey
+from semis_jax.methods.default.probes import Prober, glance, survey
 from semis_jax.methods.default.proposal import Proposal
 from semis_jax.methods.default.search import hybrids
 from semis_jax.methods.default.search.hybrids import Hybrids
@@ -92,8 +93,13 @@ def scout(
 
     log_ratios = proposal.log_ratios(*join([points, chains])[:2])
     log_ratios, of_chains = xp.split(log_ratios, [len(positions)])
-    last = pick((points, log_ratios), np.s_[-len(bred) :])
-    kept = hybrids.kept(report.hybrids, *last, parents, of_chains)
+    children, of_children = pick((points, log_ratios), np.s_[-len(bred) :])
+    surprises = hybrids.surprises_of(children, of_children, parents, of_chains, report.hybrids.bar)
+    kept, tally = when(
+        surprises.max() > -math.inf,
+        partial(_with_hybrids, prober, (bred + parents.position) / 2, children, surprises, parents),
+        (report.hybrids, tally),
+    )
     leads = _with(leads, BY_RATIO, positions, log_ratios)
 
     def by_gradients(leads: Leads) -> Leads:
@@ -105,6 +111,18 @@ def scout(
         return _with(leads, UNEXPLAINED, far.position, _unexplained(clusters, far))
 
     return Report(when(xp.logical_not(is_blind), by_gradients, leads), kept, tally)
+
+
+def _with_hybrids(
+    prober: Prober,
+    halfway: Array,
+    children: Point,
+    surprises: Array,
+    parents: Point,
+    old: tuple[Hybrids, Tally],
+) -> tuple[Hybrids, Tally]:
+    midpoints, tally = glance(prober, halfway, surprises > -math.inf, old[1])
+    return hybrids.kept(old[0], children, surprises, parents, midpoints), tally
 
 
 def noise_for(key: Array, count: int, dimension: int, turn: Array) -> Array:

@@ -1,0 +1,65 @@
+"""Whole runs of `SeMIS()` on each kind of hard posterior, against exact answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import semis_jax as sj
+from bench.hard.cases import named
+from bench.hard.generator import generated
+
+pytestmark = pytest.mark.slow
+
+
+def right_run(key, model, log_evidence):
+    result = sj.run(key, model, progress=False)
+    assert result.reliable and result.log_evidence_error <= 0.02
+    assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_error
+    return result
+
+
+@pytest.mark.parametrize("name", ["spike", "ordered", "turned-banana-20"])
+def test_a_named_problem(name):
+    problem = named(name)
+    right_run(0, problem.model, problem.log_evidence)
+
+
+LOST_PHASE = pytest.mark.xfail(reason="4% of Z is missed", raises=AssertionError, strict=True)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10001, id="blocks whose modes multiply"),
+        pytest.param(10014, id="a mode under the heavy tails of others, with no gradient"),
+        pytest.param(10017, id="labels that overlap", marks=LOST_PHASE),
+    ],
+)
+def test_a_generated_problem(seed):
+    problem = generated(seed)
+    right_run(seed, problem.model, problem.log_evidence)
+
+
+def test_every_labelling_is_counted_and_sampled():
+    problem = named("labels-8")
+    result = right_run(0, problem.model, problem.log_evidence)
+    shares = np.bincount(result.samples.argmin(axis=1), np.exp(result.log_weights))
+    np.testing.assert_allclose(shares, np.full(8, 1 / 8), atol=4 * np.sqrt(7 / 64 / result.ess))
+
+
+def test_a_symmetry_that_a_spike_breaks_is_given_up():
+    """The spike is too narrow for the ladder or the first proof to meet, and holds most of Z."""
+    centres = np.array([[1.0], [-1.0], [1.02], [-1.02]]) * np.ones(12)
+    widths, heights = np.array([0.1, 0.1, 0.01, 0.01]), np.array([1.0, 1.0, 8.0, 2.0])
+
+    def log_likelihood(x):
+        terms = jax.scipy.stats.norm.logpdf(x, centres, widths[:, None]).sum(axis=1)
+        return jax.nn.logsumexp(terms + jnp.log(heights))
+
+    masses = heights * stats.norm.pdf(centres, 0, np.hypot(1, widths)[:, None]).prod(axis=1)
+    model = sj.Model(log_likelihood, sj.Normal(shape=12))
+    result = right_run(0, model, np.log(masses.sum()))
+    positive = np.exp(result.log_weights) @ (result.samples[:, 0] > 0)
+    assert abs(positive - masses[::2].sum() / masses.sum()) < 4 * np.sqrt(0.25 / result.ess)
