@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from semis_jax.maths.frame import Frame, frame_of, regularised
 from semis_jax.maths.proposals.contract import Samples
 from semis_jax.maths.proposals.student import Student
-from semis_jax.maths.runtime.arrays import Array, namespace
+from semis_jax.maths.runtime.arrays import Array, namespace, working_type
 from semis_jax.maths.runtime.control import map_stack, select
 from semis_jax.maths.runtime.trees import choose, choose_rows, pick
 
@@ -87,11 +89,20 @@ def maximise(clusters: Clusters, membership: Membership, samples: Samples) -> Cl
     old = pick(clusters.frames, slice(len(points)))
     new = frame_of(old.centre + shift, moments - shift[:, :, None] * shift[:, None])
     drawn_in = old.centre + shift * (points / (points + 2 * dimension))[:, None]
-    fitted = (points >= least_points(dimension)) & xp.isfinite(new.log_jacobian)
+    fitted = (points >= least_points(dimension)) & _is_storable(new)
     frames = choose_rows(fitted, new, old._replace(centre=drawn_in))
     log_weights = xp.log(points / samples.weights.sum())
     kept, size = select(points > EMPTY, (frames, log_weights), len(points))
     return choose(size > 0, Clusters(*kept, size), clusters)
+
+
+def _is_storable(frames: Frame) -> Array:
+    """On copies of one point a cluster shrinks without end, and NumPy fits it in float64.
+
+    Past the working type's range it would have draws but no density, which biases the bridge.
+    """
+    xp, most = namespace(frames.whiten), math.sqrt(np.finfo(working_type()).max)
+    return xp.isfinite(frames.log_jacobian) & (xp.abs(frames.whiten).max(axis=(1, 2)) < most)
 
 
 def _columns(positions: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy import special, stats
 from semis_jax.maths.frame import frame_of, unit_frame
 from semis_jax.maths.proposals import tree
 from semis_jax.maths.proposals.autoregressive import Autoregressive
+from semis_jax.maths.proposals.clustering import Clusters, assign, maximise
 from semis_jax.maths.proposals.contract import SPARE_NORMALS, Pool, Samples
 from semis_jax.maths.proposals.families import FAMILIES, FOR_THE_WHOLE, match_scores
 from semis_jax.maths.proposals.fitting import fit_mixture
@@ -15,6 +16,7 @@ from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.maths.proposals.mixture import draw, log_density, normals_per_draw, single
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.runtime.arrays import firm
+from semis_jax.maths.runtime.trees import pick, stack
 from semis_jax.maths.variates import NORMALS_PER_CHI_SQUARE, chi_square
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
@@ -193,3 +195,18 @@ def test_spikes_on_a_few_held_out_points_do_not_make_up_for_missing_the_rest():
     held_out = Samples(None, None, np.zeros(1000), np.ones(1000))
     spiky = np.where(np.arange(1000) < 200, 60.0, -8.0)
     assert held_out.judge(spiky).merit < held_out.judge(np.full(1000, -2.0)).merit
+
+
+def test_a_cluster_on_copies_of_one_point_keeps_a_density_at_its_draws(precision):
+    points = np.random.default_rng(0).normal(size=(400, 3))
+    points[:100] = 1.0
+    samples = Samples(points, points * np.nan, np.zeros(400), np.ones(400))
+    frames = stack([frame_of(np.zeros(3), np.eye(3)), frame_of(np.ones(3) + 0.01, np.eye(3) / 99)])
+    fitted = Clusters(frames, np.log([0.75, 0.25]), np.asarray(2))
+    # Points whose share is tiny but not nil keep its covariance from being exactly singular.
+    for _ in range(30):
+        fitted = maximise(fitted, assign(fitted, points), samples)
+        stored = firm(single(pick(fitted.frames, 1), 1))
+        noise = np.random.default_rng(1).normal(size=(50, normals_per_draw(3)))
+        assert np.isfinite(log_density(stored, firm(draw(stored, noise)))).all()
+    assert fitted.frames.log_jacobian[1] > 30  # it did collapse
