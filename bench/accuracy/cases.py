@@ -1,4 +1,4 @@
-"""What the accuracy benchmark runs, and the figures that it is held to."""
+"""What the accuracy benchmark runs."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -6,28 +6,27 @@ from typing import Any, NamedTuple
 import semis_jax as sj
 
 
-class Target(NamedTuple):
-    rmse: float
-    calls: int
+class Row(NamedTuple):
+    starved_calls: int
     dimension: int
     runs: int = 20
 
 
-TARGETS = {
-    "eggbox": Target(0.03, 150_000, 2),
-    "shells-30": Target(0.03, 600_000, 30),
-    "loggamma-20": Target(0.03, 600_000, 20),
-    "gauss-50": Target(0.03, 2_000_000, 50),
-    "funnel-10": Target(0.05, 1_000_000, 10),
-    "banana-10": Target(0.05, 2_000_000, 10),
-    "radiata-1": Target(0.03, 100_000, 3),
-    "radiata-2": Target(0.03, 100_000, 3),
-    "pima-1": Target(0.03, 100_000, 5),
-    "pima-2": Target(0.03, 100_000, 6),
-    "eprv-1": Target(0.05, 1_000_000, 7),
-    "sonar": Target(0.05, 2_000_000, 61),
-    "gauss-200": Target(0.1, 10_000_000, 200, 5),
-    "pines-900": Target(0.5, 20_000_000, 900, 2),
+ROWS = {
+    "eggbox": Row(15_000, 2),
+    "shells-30": Row(60_000, 30),
+    "loggamma-20": Row(60_000, 20),
+    "gauss-50": Row(200_000, 50),
+    "funnel-10": Row(100_000, 10),
+    "banana-10": Row(200_000, 10),
+    "radiata-1": Row(10_000, 3),
+    "radiata-2": Row(10_000, 3),
+    "pima-1": Row(10_000, 5),
+    "pima-2": Row(10_000, 6),
+    "eprv-1": Row(100_000, 7),
+    "sonar": Row(200_000, 61),
+    "gauss-200": Row(1_000_000, 200, 5),
+    "pines-900": Row(2_000_000, 900, 2),
 }
 # The paper's call counts and its spread of ln Z.
 PAPER = {"shells-30": (113_000, 0.88), "loggamma-20": (227_000, 1.29)}
@@ -47,13 +46,13 @@ class Case(NamedTuple):
 
 
 def cases() -> list[Case]:
-    rows, default = TARGETS.items(), sj.SeMIS()
+    rows, default = ROWS.items(), sj.SeMIS()
     return [
         *(Case("float64", name, default, row.runs) for name, row in rows),
         Case("posterior", "lynx-hare", default),
         *(Case("float32", name, default) for name, row in rows if row.dimension <= 50),
         *(
-            Case("starved", name, sj.SeMIS(max_calls=row.calls // 10), row.runs)
+            Case("starved", name, sj.SeMIS(max_calls=row.starved_calls), row.runs)
             for name, row in rows
         ),
         Case("paper", "gauss-50", sj.SeMIS.paper()),

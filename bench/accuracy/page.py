@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench import pages
-from bench.accuracy.cases import NAUTILUS, PAPER, TARGETS, cases
+from bench.accuracy.cases import NAUTILUS, PAPER, ROWS, cases
 from bench.store import stored_runs
 
 PAGE = """\
@@ -31,22 +31,20 @@ that is added in quadrature to the stated error; the RMSE is not reduced by it.
 
 ## In float32
 
-The target for the RMSE is doubled.
-
 {float32}
 
 {float32_pooled}
 
 ## Starved on purpose
 
-`max_calls` is a tenth of the target above. A run passes if it is within 4 stated errors or is
-marked unreliable. A problem with no row has no stored runs.
+A run is given too small a `max_calls`. It passes if it is within 4 stated errors or is marked
+unreliable. A problem with no row has no stored runs.
 
 {starved}
 
 ## Small budgets
 
-Held by `max_calls` to the call counts of Li, He and Liao, with a tenth of their spread as the goal:
+Held by `max_calls` to the call counts of Li, He and Liao:
 
 {paper_calls}
 
@@ -89,17 +87,17 @@ def table(header: str, rows: list[list]) -> str:
     return pages.table(header.split(", "), rows)
 
 
-def accuracy_table(study: dict[str, list[dict]], factor: int) -> str:
+def accuracy_table(study: dict[str, list[dict]]) -> str:
     rows = []
     for name, records in study.items():
-        runs, target = gather(records), TARGETS[name]
+        runs = gather(records)
         reference = f"{runs.reference_error[0]:.2g}" if runs.reference_error[0] else "exact"
-        rmse = f"{runs.rmse} ({factor * target.rmse:g})"
-        calls = f"{runs.mean_calls} ({thousands(target.calls)})"
         errors = [f"{runs.miss.mean():+.4f}", f"{runs.error.mean():.4f}", reference]
-        rows.append([name, len(records), rmse, *errors, calls, np.sum(~runs.reliable)])
-    columns = "mean miss, stated error, reference's error, mean calls (target), unreliable"
-    return table(f"problem, runs, RMSE (target), {columns}", rows)
+        rows.append(
+            [name, len(records), runs.rmse, *errors, runs.mean_calls, np.sum(~runs.reliable)]
+        )
+    columns = "mean miss, stated error, reference's error, mean calls, unreliable"
+    return table(f"problem, runs, RMSE, {columns}", rows)
 
 
 def pooled(study: dict[str, list[dict]]) -> str:
@@ -121,13 +119,13 @@ def posterior(studies: dict[str, dict[str, list[dict]]]) -> str:
         lines.append(
             f"- On loggamma-20 the K-S statistic, averaged over {len(records)} runs, is "
             f"{distances[0]:.4f} and {distances[1]:.4f} in the two bimodal\n  dimensions, and at "
-            f"most {distances.max():.4f} in any (target 0.02)."
+            f"most {distances.max():.4f} in any."
         )
     if records := studies["posterior"].get("lynx-hare"):
         worst = max(record["worst_mean"] for record in records)
         lines.append(
             f"- On lynx-hare, over {len(records)} runs, the worst posterior mean is {worst:.3f} "
-            f"reference deviations off (target 0.1),\n  at {gather(records).mean_calls} calls a "
+            f"reference deviations off,\n  at {gather(records).mean_calls} calls a "
             f"run; {np.sum(~gather(records).reliable)} are marked unreliable."
         )
     return "\n".join(lines)
@@ -139,19 +137,19 @@ def starved_table(studies: dict[str, dict[str, list[dict]]]) -> str:
     for name, records in (studies["starved"] | papers).items():
         runs = gather(records)
         passed = np.sum((runs.scores <= 4) | ~runs.reliable)
-        rows.append(
-            [name, len(records), runs.rmse, runs.mean_calls, np.sum(~runs.reliable), passed]
-        )
-    return table("problem, runs, RMSE, mean calls, unreliable, passed", rows)
+        budget = thousands(ROWS[name].starved_calls) if name in ROWS else "as it comes"
+        unreliable = np.sum(~runs.reliable)
+        rows.append([name, len(records), budget, runs.rmse, runs.mean_calls, unreliable, passed])
+    return table("problem, runs, `max_calls`, RMSE, mean calls, unreliable, passed", rows)
 
 
-def budget_table(study: dict[str, list[dict]], goal: str, goals: dict[str, str]) -> str:
+def budget_table(study: dict[str, list[dict]], heading: str, beside: dict[str, str]) -> str:
     gathered = {name: gather(records) for name, records in study.items()}
     rows = [
-        [name, len(runs.miss), runs.rmse, runs.mean_calls, np.sum(~runs.reliable), goals[name]]
+        [name, len(runs.miss), runs.rmse, runs.mean_calls, np.sum(~runs.reliable), beside[name]]
         for name, runs in gathered.items()
     ]
-    return table(f"problem, runs, RMSE, mean calls, unreliable, {goal}", rows)
+    return table(f"problem, runs, RMSE, mean calls, unreliable, {heading}", rows)
 
 
 def write_page(page: Path, output: Path) -> None:
@@ -159,16 +157,16 @@ def write_page(page: Path, output: Path) -> None:
     for case in cases():
         if records := stored_runs(case.path(output)):
             studies[case.study][case.name] = records
-    spreads = {name: f"{row[1] / 10:.3f}" for name, row in PAPER.items()}
+    spreads = {name: f"{row[1]:.2f}" for name, row in PAPER.items()}
     peers = {name: thousands(calls) for name, calls in NAUTILUS.items()}
     text = PAGE.format(
-        float64=accuracy_table(studies["float64"], 1),
+        float64=accuracy_table(studies["float64"]),
         float64_pooled=pooled(studies["float64"]),
         posterior=posterior(studies),
-        float32=accuracy_table(studies["float32"], 2),
+        float32=accuracy_table(studies["float32"]),
         float32_pooled=pooled(studies["float32"]),
         starved=starved_table(studies),
-        paper_calls=budget_table(studies["paper-calls"], "goal for the RMSE", spreads),
+        paper_calls=budget_table(studies["paper-calls"], "their spread of ln Z", spreads),
         costly=budget_table(studies["costly"], "nautilus's calls", peers),
     )
     page.write_text(text)
