@@ -21,3 +21,7 @@ def fill_page(page: Path, parts: Mapping[str, str]) -> None:
     pattern = rf"<!-- ({'|'.join(parts)}) -->.*?<!-- end -->"
     page.parent.mkdir(parents=True, exist_ok=True)
     page.write_text(re.sub(pattern, fill, text, flags=re.S), encoding="utf-8")
+
+
+def thousands(calls: float) -> str:
+    return f"{calls / 1000:,.0f}k"

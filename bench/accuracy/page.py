@@ -7,6 +7,7 @@ import numpy as np
 
 from bench import pages
 from bench.accuracy.cases import NAUTILUS, PAPER, ROWS, cases
+from bench.pages import thousands
 from bench.store import stored_runs
 
 PAGE = """\
@@ -77,10 +78,6 @@ class Runs(NamedTuple):
 
 def gather(records: list[dict]) -> Runs:
     return Runs(*(np.array([record[field] for record in records]) for field in Runs._fields))
-
-
-def thousands(calls: float) -> str:
-    return f"{calls / 1000:,.0f}k"
 
 
 def table(header: str, rows: list[list]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench.hard.cases import NAMES
 from bench.hard.generator import KINDS
-from bench.pages import fill_page, table
+from bench.pages import fill_page, table, thousands
 from bench.public_data import BROAD_EPRV
 from bench.store import stored_runs
 
@@ -25,10 +25,6 @@ def store_of(output: Path, study: str, label: str) -> Path:
 
 def _columns(records: list[dict], *fields: str) -> list[np.ndarray]:
     return [np.array([record[field] for record in records]) for field in fields]
-
-
-def _thousands(calls: float) -> str:
-    return f"{calls / 1000:,.0f}k"
 
 
 def _table(header: str, row, groups: Groups) -> str:
@@ -54,7 +50,7 @@ def _run_table(header: str, row, groups: Groups) -> str:
 def _named_row(records: list[dict]) -> list:
     miss, error, calls, reliable = _columns(records, "miss", "error", "calls", "reliable")
     figures = f"{np.sqrt(np.mean(miss**2)):.4f}", f"{miss.mean():+.4f}", f"{error.mean():.4f}"
-    return [*figures, _thousands(calls.mean()), np.sum(~reliable)]
+    return [*figures, thousands(calls.mean()), np.sum(~reliable)]
 
 
 def _eprv_row(records: list[dict]) -> list:
@@ -62,7 +58,7 @@ def _eprv_row(records: list[dict]) -> list:
     stated = np.sqrt(np.mean(error**2))
     spread = f"{value.std(ddof=1) / stated:.1f}" if len(value) > 1 else "–"
     figures = f"{value.mean():.3f}", f"{value.mean() / math.log(10):.3f}", f"{stated:.4f}"
-    return [*figures, spread, _thousands(calls.mean()), np.sum(~reliable)]
+    return [*figures, spread, thousands(calls.mean()), np.sum(~reliable)]
 
 
 def _generated_row(records: list[dict]) -> list:
@@ -70,7 +66,7 @@ def _generated_row(records: list[dict]) -> list:
     miss, error = np.abs(miss[reliable]), error[reliable]
     covered = f"{np.mean(miss <= 1.96 * error):.1%}" if reliable.any() else "–"
     wrong = np.sum(~(miss <= 5 * error))  # NaN counts
-    return [reliable.sum(), covered, wrong, _thousands(np.median(calls)), np.sum(~reliable)]
+    return [reliable.sum(), covered, wrong, thousands(np.median(calls)), np.sum(~reliable)]
 
 
 def _left_out_row(records: list[dict]) -> list:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from bench.pages import fill_page, table
+from bench.pages import fill_page, table, thousands
 
 Records = dict[str, dict]
 Columns = dict[str, Callable[[dict], str]]
 
-CALLS: Columns = {"calls": lambda row: f"{row['calls'] / 1000:,.0f}k"}
+CALLS: Columns = {"calls": lambda row: thousands(row["calls"])}
 SECONDS: Columns = {"seconds": lambda row: f"{row['seconds']:,.{2 if row['seconds'] < 30 else 0}f}"}
 MEMORY: Columns = {"peak memory, GB": lambda row: f"{row['peak_bytes'] / 1e9:.2f}"}
 ONE_RUN: Columns = {

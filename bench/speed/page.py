@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.pages import fill_page, table
+from bench.pages import fill_page, table, thousands
 from bench.speed.cases import OURS, PACKAGES, PROBLEMS, cases
 from bench.store import stored_runs
 
@@ -52,7 +52,7 @@ def run_rows(study: Study) -> Iterator[list[object]]:
             if isinstance(row, str):
                 yield [name, sampler, row, *[""] * 5]
             elif row:
-                errors = [f"{row.bias:+.3f}", rounded(row.rmse), f"{row.calls / 1000:,.0f}k"]
+                errors = [f"{row.bias:+.3f}", rounded(row.rmse), thousands(row.calls)]
                 seconds = f"{row.warm:.2f}" if row.runs > 1 else f"{row.warm:.0f}"
                 yield [name, sampler, row.runs, *errors, seconds, f"{row.peak_bytes / 1e9:.2f}"]
 
