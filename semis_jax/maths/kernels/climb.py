@@ -16,6 +16,8 @@ from semis_jax.modelling.model import Model
 FLAT = 1e-4
 # But not before this many turns, since L-BFGS starts with a short step whatever the slope.
 FEWEST_TURNS = 4
+# A climb that ends where a full step still promises this much has stalled at a wall, not a peak.
+STALLED = 1.0
 # Past steps that L-BFGS remembers. The preconditioner does most of the work.
 MEMORY = 6
 # A step may be this many times as long as the last, and is cut by this factor if it fails.
@@ -25,7 +27,7 @@ GROWTH, BACKTRACK = 4, 3
 class End(NamedTuple):
     position: Array
     log_likelihood: Array
-    is_finished: Array  # it wasn't cut off
+    is_finished: Array  # it wasn't cut off, and didn't stall
 
 
 class _Climb(NamedTuple):
@@ -87,4 +89,5 @@ def climb(
         empty_tally(len(start)),
     )
     state = jax.lax.while_loop(climbing, turn, state)
-    return End(state.position, state.log_likelihood, state.turns < most_turns), state.tally
+    is_finished = (state.turns < most_turns) & (state.promise < STALLED)
+    return End(state.position, state.log_likelihood, is_finished), state.tally

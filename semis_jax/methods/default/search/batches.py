@@ -54,7 +54,7 @@ class Search(NamedTuple):
     ladder_calls: Array  # made before it began
     climb_calls: Array  # of the last batch
     unfinished: Array  # the highest ends of its climbs that were no peaks yet; NaN for none
-    ends: Array  # of its climbs; NaN for those that were cut off
+    ends: Array  # of its climbs; NaN for those that were cut off or stalled
     hybrids: hybrids.Hybrids  # for the next explorers to start from
     ruggedness: Array  # the share of the climbs that ended on a low peak of their own
     found_share: Array  # of Z, in the peaks found by chance since the last news
