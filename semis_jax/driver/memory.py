@@ -11,13 +11,15 @@ import numpy as np
 
 from semis_jax.driver import programs
 from semis_jax.maths.runtime.arrays import working_type
-from semis_jax.methods.contract import Method
+from semis_jax.methods.contract import Method, Step
 from semis_jax.methods.default.semis import SeMIS
 
 # A step holds its state, the next one, and intermediates of about their size.
 _STATE_COPIES = 4
 # On a CPU a batch is fastest while it stays in the cache.
 _CPU_BATCH_BYTES = 64e6
+# The default method's runs differ in their stages, so a batch of them steps in this many groups.
+_GROUPS = 16
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -79,6 +81,16 @@ def require_room_for_run(method: Method, dimension: int) -> None:
     )
 
 
+def require_room_to_grow(step: Step, state: Any, dimension: int) -> None:
+    grown = jax.eval_shape(lambda state: step.advance(None, state, None), state)
+    require_memory(
+        _STATE_COPIES * size_of(grown),
+        f"With no gradient, or with several modes, a run in {dimension:,} dimensions",
+        "the dimension, or give the likelihood a gradient",
+        device_memory(),
+    )
+
+
 def require_room_for_study(method: Method, dimension: int, runs: int, lanes: int) -> None:
     require_room_for_run(method, dimension)
     working, result = footprint(method, dimension)
@@ -104,3 +116,8 @@ def batch_width(method: Method, dimension: int, runs: int, devices: int) -> int:
         widest = int(np.clip(_CPU_BATCH_BYTES // working, 1, 32))
     batches = -(-runs // (widest * devices))
     return -(-runs // batches)
+
+
+def group_width(method: Method, lanes: int) -> int:
+    """How many of a device's lanes take a step together."""
+    return -(-lanes // _GROUPS) if isinstance(method, SeMIS) else lanes

@@ -15,6 +15,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from semis_jax.maths.runtime.compilation import program
+from semis_jax.maths.runtime.trees import choose_rows, pick, put
 from semis_jax.maths.variates import typed_key
 from semis_jax.methods.contract import DONE, Method, Outcome, Step
 from semis_jax.modelling.model import Model
@@ -61,39 +62,54 @@ def start_batch(method: Method, dimension: int, words: Array, wanted: Array) -> 
     return states._replace(status=states.status._replace(phase=phases))
 
 
-@program("a step of the batch", static_argnums=(0, 1), donate_argnums=5)
+@program("the start", donate_argnums=2)
+def choose_lanes(is_new: Array, new: Any, old: Any) -> Any:
+    return choose_rows(is_new, new, old)
+
+
+@program("a step of the batch", static_argnums=(0, 1, 2), donate_argnums=6)
 def advance_batch(
-    step: Step, mesh: Mesh | None, phase: Array, model: Model | None, args: Any, states: Any
+    step: Step,
+    mesh: Mesh | None,
+    group: int,
+    phase: Array,
+    model: Model | None,
+    args: Any,
+    states: Any,
 ) -> Any:
-    """Advance the runs that are in `phase`, and leave the others as they are."""
-
-    def advance_lane(model: Model | None, args: Any, state: Any) -> Any:
-        return take_step(step, None, _given(model, args), state)
-
-    def advance_lanes(model: Model | None, args: Any, states: Any) -> Any:
-        active = states.status.phase == phase
-        if len(active) == 1:  # without vmap, a branch that isn't taken costs nothing
-            args, state = jax.tree.map(lambda leaf: leaf[0], (args, states))
-            return jax.tree.map(lambda leaf: leaf[None], advance_lane(model, args, state))
-        # An idle lane repeats an active one: its own state could prolong the step's loops.
-        source = jnp.where(active, jnp.arange(len(active)), jnp.argmax(active))
-        moved = jax.vmap(partial(advance_lane, model))(
-            *jax.tree.map(lambda leaf: leaf[source], (args, states))
-        )
-        return jax.tree.map(partial(jax.vmap(jnp.where), active), moved, states)
-
-    if mesh is None:
-        return advance_lanes(model, args, states)
+    """Advance the runs that are in `phase`, `group` at a time, and leave the others as they are."""
 
     def advance_shard(model: Model | None, args: Any, states: Any) -> Any:
-        any_active = jnp.any(states.status.phase == phase)
-        return jax.lax.cond(any_active, lambda: advance_lanes(model, args, states), lambda: states)
+        status, lanes = states.status, len(states.status.phase)
+        count = jnp.sum(status.phase == phase)
+        # Runs that have spent alike will spend alike, and a group waits for its slowest.
+        order = jnp.lexsort((status.tally.calls, status.num_levels, status.phase != phase))
 
+        def advance_group(index: Array, states: Any) -> Any:
+            places = index * group + jnp.arange(group)
+            # An idle lane repeats an active one: its own state could prolong the step's loops.
+            chosen, is_active = order[jnp.minimum(places, count - 1)], places < count
+            moved = _advance_together(step, model, *pick((args, states), chosen))
+            return put(states, jnp.where(is_active, chosen, lanes), moved)
+
+        return jax.lax.fori_loop(0, -(-count // group), advance_group, states)
+
+    if mesh is None:
+        return advance_shard(model, args, states)
     split = PartitionSpec(mesh.axis_names)
     specs = (PartitionSpec(), split, split)
     return jax.shard_map(
         advance_shard, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
     )(model, args, states)
+
+
+def _advance_together(step: Step, model: Any, args: Any, states: Any) -> Any:
+    def advance_lane(args: Any, state: Any) -> Any:
+        return take_step(step, None, _given(model, args), state)
+
+    if len(states.status.phase) == 1:  # without vmap, a branch that isn't taken costs nothing
+        return pick(advance_lane(*pick((args, states), 0)), None)
+    return jax.vmap(advance_lane)(args, states)
 
 
 @program("the estimate", static_argnums=0)

@@ -35,6 +35,11 @@ class Frame(NamedTuple):
     def white(self, positions: Array) -> Array:
         return (positions - self.centre) @ self.whiten
 
+    @property
+    def deviations(self) -> Array:
+        """Of each coordinate."""
+        return namespace(self.colour).linalg.norm(self.colour, axis=0)
+
 
 def unit_frame(centre: Array) -> Frame:
     xp = namespace(centre)

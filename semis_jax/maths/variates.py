@@ -31,6 +31,11 @@ def split(key: Array, count: int) -> Array:
     return _keys(key)[np.arange(count)]
 
 
+def subkey(key: Array, index: Array) -> Array:
+    """One of any number of keys, up to the square of `MOST_KEYS`."""
+    return _keys(_keys(key)[index // MOST_KEYS])[index % MOST_KEYS]
+
+
 @routine("the random keys")
 def _keys(key: Array) -> Array:
     return jax.random.key_data(jax.random.split(typed_key(key), MOST_KEYS))

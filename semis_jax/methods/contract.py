@@ -63,6 +63,11 @@ class Step(NamedTuple):
     advance: Callable[..., Any]
     # A step that is passed None for the model shares its program between models.
     uses_model: bool = True
+    # The class of state that it takes, where a method has more than one.
+    takes: type = object
+    # If not 0, it gives a larger state of another class, and uses no model. A traced run has room
+    # for that state up to this dimension, and in more it ends at this step.
+    grows: int = 0
 
 
 class Method(Protocol):

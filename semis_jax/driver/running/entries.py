@@ -11,6 +11,7 @@ from semis_jax.driver.devices import flat_mesh
 from semis_jax.driver.keys import key_words, many_key_words
 from semis_jax.driver.results.result import Result
 from semis_jax.driver.results.study import Study
+from semis_jax.driver.running import workers
 from semis_jax.driver.running.execution import execute
 from semis_jax.driver.running.job import check_runnable, make_job, stacked_args
 from semis_jax.methods.contract import Method
@@ -47,7 +48,7 @@ def run(
     check_runnable(key, model, method, None, mesh)
     job = make_job(model, method, flat_mesh(mesh), np.asarray(key_words(key))[None], None, False)
     memory.require_room_for_run(method, model.dimension)
-    return execute(job, 1, progress, checkpoint)[0]
+    return execute(job, 1, False, progress, checkpoint)[0]
 
 
 def run_many(
@@ -61,7 +62,7 @@ def run_many(
     checkpoint: str | os.PathLike[str] | None = None,
     batch_size: int | None = None,
 ) -> Study:
-    """Make a run for each key, in vectorised batches. A run that fails leaves the others whole.
+    """Make a run for each key, on all of the device. A run that fails leaves the others whole.
 
     Args:
         keys: an array of keys, as from `jax.random.split`, or a sequence of keys or seeds.
@@ -71,8 +72,9 @@ def run_many(
         mesh: devices that share out the runs.
         progress: as for `run`.
         checkpoint: a file that keeps the study. The same call resumes from it.
-        batch_size: how many runs to make at once. By default it suits the device; lower it
-            if the likelihood needs much memory. A NumPy likelihood's runs are made one by one.
+        batch_size: how many runs to make at once. By default it suits the device, and on a CPU
+            each core gets a process. Give it to stay in this process, or if the likelihood needs
+            much memory. A NumPy likelihood's runs are made one by one.
     """
     check_runnable(keys, model, method, args, mesh)
     words, mesh = many_key_words(keys), flat_mesh(mesh)
@@ -84,4 +86,5 @@ def run_many(
         width = min(whole_number("batch_size", batch_size, 1), len(words))
     lanes = 1 if model.on_host or job.has_constant_args else -(-width // devices)
     memory.require_room_for_study(method, model.dimension, len(words), lanes)
-    return Study(execute(job, lanes * devices, progress, checkpoint))
+    is_shared = batch_size is None and workers.suits(job)
+    return Study(execute(job, lanes * devices, is_shared, progress, checkpoint))

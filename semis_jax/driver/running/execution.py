@@ -4,21 +4,27 @@ import contextlib
 import dataclasses
 import os
 import traceback
+from collections import deque
 from typing import Any
 
 import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 from semis_jax.driver.auditing import slips
 from semis_jax.driver.devices import is_follower
 from semis_jax.driver.results.result import Result
-from semis_jax.driver.running import assembly
-from semis_jax.driver.running.job import Job
+from semis_jax.driver.running import assembly, workers
+from semis_jax.driver.running.job import IDLE, Job
 from semis_jax.driver.running.progress import Progress
 from semis_jax.driver.running.review import Reviewer
-from semis_jax.driver.running.runners import Runner, drive
+from semis_jax.driver.running.runners import Batch, Runner, drive
 from semis_jax.driver.storage.checkpoint import Checkpoint, Position
 from semis_jax.maths.runtime.compilation import announcing
 from semis_jax.methods.contract import DONE, Status
+
+# A batch takes new runs once this share of its lanes have ended, since results are made for all.
+REFILLED_SHARE = 0.5
 
 EDITED_ARGS = (
     "The values of {names} have been changed in place since the model was built, and this result "
@@ -28,7 +34,11 @@ EDITED_ARGS = (
 
 
 def execute(
-    job: Job, width: int, progress: bool | None, path: str | os.PathLike[str] | None
+    job: Job,
+    width: int,
+    is_shared: bool,
+    progress: bool | None,
+    path: str | os.PathLike[str] | None,
 ) -> list[Result]:
     is_replica = is_follower(job.mesh)
     job.model.clear_pending()
@@ -40,10 +50,15 @@ def execute(
         stack.enter_context(announcing(display.compiling))
         _refuse_slip(job)
         checkpoint = None if path is None else Checkpoint(path, job)
-        position = (checkpoint and checkpoint.resume()) or Position([], width, None)
+        position = (checkpoint and checkpoint.resume()) or Position({}, width, (), None)
         if checkpoint:
             stack.enter_context(checkpoint.interrupts)
-        results = _Execution(job, display, checkpoint).complete(position)
+        batches = -(-(len(job.words) - len(position.results)) // position.width)
+        count = workers.count_for(job, position.width, batches) if is_shared else 0
+        crew = stack.enter_context(workers.Crew(job, position.width, count))
+        if is_shared:  # each process has one core, and so the same sums
+            stack.enter_context(threadpool_limits(1, "blas"))
+        results = _Execution(job, display, checkpoint, crew, position, not is_shared).complete()
     unsaved = checkpoint and checkpoint.error
     notes: tuple[str, ...] = (assembly.UNSAVED.format(error=unsaved),) if unsaved else ()
     if job.args is None and (edited := job.source._arguments.edited()):
@@ -63,51 +78,89 @@ def _refuse_slip(job: Job) -> None:
 
 
 class _Execution:
-    def __init__(self, job: Job, display: Progress, checkpoint: Checkpoint | None) -> None:
-        self.job, self.display, self.checkpoint = job, display, checkpoint
+    def __init__(
+        self,
+        job: Job,
+        display: Progress,
+        checkpoint: Checkpoint | None,
+        crew: workers.Crew,
+        position: Position,
+        refills: bool,
+    ) -> None:
+        self.job, self.display, self.checkpoint, self.crew = job, display, checkpoint, crew
+        self.results, self.width, self.runs, self.state = position
+        begun = {*self.results, *self.runs}
+        self.waiting = deque(run for run in range(len(job.words)) if run not in begun)
+        self.refills = refills
         self.raised: list[Exception] = []
         self.reviewer = Reviewer(job)
 
-    def complete(self, position: Position) -> list[Result]:
-        results, width, state = position
-        runs = len(self.job.words)
-        if len(results) == runs:
-            return results
-        while len(results) < runs:
-            batch, last = self._complete_batch(Position(results, width, state))
-            results, state = results + batch, None
-        if len(self.raised) == runs:
-            raise self.raised[0]  # not one run's failure, but a fault in the likelihood
-        if self.checkpoint:  # a single run keeps its state too, so that it can be taken further
-            self.checkpoint.write(Position(results, width, None if self.job.is_study else last))
-        return results
+    def complete(self) -> list[Result]:
+        count = len(self.job.words)
+        if len(self.results) < count:
+            while len(self.results) < count:
+                self._advance()
+            if len(self.raised) == count:
+                raise self.raised[0]  # not one run's failure, but a fault in the likelihood
+            if self.checkpoint:  # a single run keeps its state too, so that it can be taken further
+                last = None if self.job.is_study else self.state
+                self.checkpoint.write(Position(self.results, self.width, (), last))
+        return [self.results[run] for run in range(count)]
 
-    def _complete_batch(self, position: Position) -> tuple[list[Result], Any]:
-        """The results of the next batch, and its last state."""
-        job, first = self.job, len(position.results)
-        runner = job.runner(first, position.width)
-
-        def after_step(state: Any, status: Status) -> None:
-            self._after_step(runner, position._replace(state=state), status)
-
-        state = runner.start() if position.state is None else position.state
+    def _advance(self) -> None:
+        """Until the runs under way have ended, or enough of them to refill their lanes."""
+        runner = self._load()
+        self.results |= self.crew.exchange(self.waiting)
         try:
-            state = drive(runner, state, after_step)
+            self.state = drive(runner, self.state, lambda *now: self._after_step(runner, *now))
         except Exception as error:
-            if not (job.is_study and job.model.on_host):
+            if not (self.job.is_study and self.job.model.on_host):
                 raise
             self.raised.append(error)
             text = " ".join("".join(traceback.format_exception_only(error)).split())
-            blank = assembly.assemble(runner.finish(runner.start())[0], job, first)
-            return [assembly.as_failure(blank, assembly.RAISED.format(error=text))], None
-        finished = enumerate(runner.finish(state), first)
-        return [self.reviewer.result(run, each) for run, each in finished], state
+            blank = assembly.assemble(runner.finish(runner.start())[0], self.job, self.runs[0])
+            failure = assembly.as_failure(blank, assembly.RAISED.format(error=text))
+            self.results[self.runs[0]] = failure
+        if self._is_under_way():
+            for lane, finished in runner.finish(self.state).items():
+                self.results[self.runs[lane]] = self.reviewer.result(self.runs[lane], finished)
 
-    def _after_step(self, runner: Runner, position: Position, status: Status) -> None:
+    def _is_under_way(self) -> bool:
+        return any(run != IDLE and run not in self.results for run in self.runs)
+
+    def _load(self) -> Runner:
+        """Give the free lanes waiting runs."""
+        if not self._is_under_way():
+            self.state = None  # so that two aren't held
+            taken = [self.waiting.popleft() for _ in range(min(self.width, len(self.waiting)))]
+            self.runs = tuple(taken) or self.crew.take_back()
+            runner = self.job.runner(self.runs, self.width)
+            self.state = runner.start()
+            return runner
+        is_new = np.zeros(self.width, bool)
+        is_new[: len(self.runs)] = [run in self.results for run in self.runs]
+        self.runs = tuple(
+            (self.waiting.popleft() if self.waiting else IDLE) if run in self.results else run
+            for run in self.runs
+        )
+        runner = self.job.runner(self.runs, self.width)
+        if isinstance(runner, Batch) and is_new.any():
+            self.state = runner.refilled(self.state, is_new)
+        return runner
+
+    def _after_step(self, runner: Runner, state: Any, status: Status) -> bool:
+        self.state = state
         if self.checkpoint:
             self.checkpoint.note_unsaved(True)
-        self.display.update(status, len(position.results))
+        self.results |= self.crew.exchange(self.waiting)
+        if not self._is_under_way():
+            return True  # a worker was first
+        self.display.update(status, len(self.results))
         # A run that fails leaves its last good checkpoint, to go on from once the cause is gone.
         if self.checkpoint and (self.job.is_study or not assembly.failed(status)):
             is_last = not self.job.is_study and bool(status.phase == DONE)
+            position = Position(self.results, self.width, self.runs, state)
             self.checkpoint.after_step(runner, position, is_last)
+        if not (self.refills and self.waiting and isinstance(runner, Batch)):
+            return False
+        return 1 - runner.is_live(status).mean() >= REFILLED_SHARE and runner.can_refill(state)

@@ -1,6 +1,7 @@
 """What a call to `run` or `run_many` asks for, checked."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,9 @@ from semis_jax.methods.contract import Method
 from semis_jax.modelling.base import is_concrete, is_key
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.staging import stage
+
+# The run of a lane that has none.
+IDLE = -1
 
 
 class Job(NamedTuple):
@@ -39,12 +43,13 @@ class Job(NamedTuple):
         """Whether the data sets hold text or shapes, so that each has a trace of its own."""
         return self.args is not None and any(self.source_of(0)._arguments.others)
 
-    def runner(self, first: int, width: int) -> Runner:
-        """For `width` runs from `first` on."""
+    def runner(self, runs: Sequence[int], width: int) -> Runner:
+        """For these runs, in `width` lanes. Any lanes beyond them are `IDLE` too."""
         if not self.is_study or (width == 1 and self.mesh is None):
-            return Single(self.model_of(first), self.method, self.mesh, self.words[first])
-        words, args = pick((self.words, self.args), slice(first, first + width))
-        return Batch(self.model, self.method, self.mesh, words, args, width)
+            return Single(self.model_of(runs[0]), self.method, self.mesh, self.words[runs[0]])
+        lanes = np.array([*runs, *[IDLE] * (width - len(runs))])
+        words, args = pick((self.words, self.args), np.where(lanes == IDLE, max(runs), lanes))
+        return Batch(self.model, self.method, self.mesh, words, args, lanes != IDLE)
 
 
 def make_job(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from semis_jax.driver import programs
+from semis_jax.driver import memory, programs
 from semis_jax.driver.devices import fetch, place
 from semis_jax.maths.runtime.trees import pick
 from semis_jax.maths.variates import typed_key
@@ -41,8 +41,11 @@ class Single:
     def place(self, state: Any) -> Any:
         return state if self.method.runs_in_numpy else place(state, self.mesh)
 
-    def step(self, phase: int, state: Any) -> Any:
-        state = self._advance(self.method.steps[phase], state)
+    def is_live(self, status: Status) -> np.ndarray:
+        return np.atleast_1d(status.phase != DONE)
+
+    def step(self, state: Any, status: Status) -> Any:
+        state = self._advance(self.method.steps[status.phase], state)
         if self._has_met_nan or not (status := fetch(state.status, self.mesh)).tally.nans:
             return state
         # Most NaN is a fault, which shouldn't cost a whole run to hear of.
@@ -52,6 +55,8 @@ class Single:
 
     def _advance(self, step: Step, state: Any) -> Any:
         model = self.model if step.uses_model else None
+        if step.grows:
+            memory.require_room_to_grow(step, state, self.model.dimension)
         if not self.method.runs_in_numpy:
             return programs.advance(step, self.mesh, model, state)
         with relay.numpy_silenced():
@@ -63,14 +68,14 @@ class Single:
         with relay.numpy_silenced():
             return self.method.finish(state)
 
-    def finish(self, state: Any) -> list[Finished]:
+    def finish(self, state: Any) -> dict[int, Finished]:
         outcome = self.conclusion(state)
         samples = programs.report(self.model, outcome.positions)
-        return [_trim(fetch(Finished(outcome, samples), self.mesh))]
+        return {0: _trim(fetch(Finished(outcome, samples), self.mesh))}
 
 
 class Batch:
-    """`width` runs in one vectorised program. Lanes beyond the keys only fill it."""
+    """Runs in the lanes of vectorised programs. Lanes that aren't `wanted` only fill it."""
 
     def __init__(
         self,
@@ -79,46 +84,76 @@ class Batch:
         mesh: Mesh | None,
         words: np.ndarray,
         args: Any,
-        width: int,
+        wanted: np.ndarray,
     ):
-        self.count, self.wanted = len(words), np.arange(width) < len(words)
         self.model, self.method, self.mesh = place(model, mesh), method, mesh
-        self.words, args = jax.tree.map(lambda x: x[np.arange(width) % len(x)], (words, args))
-        self.args = self.place(args)
+        self.words, self.args, self.wanted = words, self.place(args), wanted
+        self._on_host = model, args
+        self.group = memory.group_width(method, len(words) // (1 if mesh is None else mesh.size))
 
     def start(self) -> Any:
         dimension = self.model.dimension
         return self.place(programs.start_batch(self.method, dimension, self.words, self.wanted))
 
+    def can_refill(self, state: Any) -> bool:
+        """Not if it is laid out otherwise than a new one, as from another version or device."""
+        arguments = self.method, self.model.dimension, self.words, self.wanted
+        fresh = jax.tree.leaves(programs.start_batch.jitted.eval_shape(*arguments))
+        return [leaf.shape for leaf in fresh] == [leaf.shape for leaf in jax.tree.leaves(state)]
+
+    def refilled(self, state: Any, is_new: np.ndarray) -> Any:
+        """With these lanes at their start."""
+        return programs.choose_lanes(self.place(is_new), self.start(), state)
+
     def place(self, state: Any) -> Any:
         return place(state, self.mesh, split=True)
 
-    def step(self, phase: int, state: Any) -> Any:
+    def is_live(self, status: Status) -> np.ndarray:
+        """A run that outgrows its lane is finished alone."""
+        leaving = [phase for phase, step in enumerate(self.method.steps) if step.grows]
+        return ~np.isin(status.phase, [DONE, *leaving])
+
+    def step(self, state: Any, status: Status) -> Any:
+        """That of the lowest phase, so that the runs gather for the later ones."""
+        phase = status.phase[self.is_live(status)].min()
         step = self.method.steps[phase]
         model, args = (self.model, self.args) if step.uses_model else (None, None)
-        return programs.advance_batch(step, self.mesh, np.int32(phase), model, args, state)
+        return programs.advance_batch(step, self.mesh, self.group, phase, model, args, state)
 
     def conclusion(self, state: Any) -> Outcome:
         return programs.conclude_batch(self.method.finish, state)
 
-    def finish(self, state: Any) -> list[Finished]:
+    def finish(self, state: Any) -> dict[int, Finished]:
+        """The runs that have ended, by their lanes."""
         outcomes = self.conclusion(state)
         samples = programs.report_batch(self.model, self.args, outcomes.positions)
-        stacked = fetch(Finished(outcomes, samples), self.mesh)
-        return [_trim(pick(stacked, index)) for index in range(self.count)]
+        stacked, status = fetch((Finished(outcomes, samples), state.status), self.mesh)
+        return {
+            lane: _trim(pick(stacked, lane))
+            if status.phase[lane] == DONE
+            else self._alone(state, lane)
+            for lane in np.flatnonzero(self.wanted & ~self.is_live(status)).tolist()
+        }
+
+    def _alone(self, state: Any, lane: int) -> Finished:
+        model, args = self._on_host
+        model = model if args is None else model.with_args(pick(args, lane))
+        runner = Single(model, self.method, None, self.words[lane])
+        return runner.finish(drive(runner, pick(fetch(state, self.mesh), lane), lambda *_: None))[0]
 
 
 Runner = Single | Batch
 
 
-def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], None]) -> Any:
-    """Run the step of the lowest phase that any run is in, until all are done."""
+def drive(runner: Runner, state: Any, after_step: Callable[[Any, Status], bool | None]) -> Any:
+    """Step until no run is live, or `after_step` says that it is enough."""
     status = fetch(state.status, runner.mesh)
-    while np.any(status.phase != DONE):
-        state = runner.step(int(status.phase[status.phase != DONE].min()), state)
+    while runner.is_live(status).any():
+        state = runner.step(state, status)
         status = fetch(state.status, runner.mesh)
         runner.model.raise_pending()
-        after_step(state, status)
+        if after_step(state, status):
+            break
     return state
 
 

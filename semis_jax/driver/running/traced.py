@@ -16,8 +16,9 @@ from semis_jax.driver.keys import key_words
 from semis_jax.driver.running.assembly import failed
 from semis_jax.driver.running.job import check_model_and_method
 from semis_jax.driver.running.runners import Single, drive
+from semis_jax.maths.runtime.control import when
 from semis_jax.methods import overflow
-from semis_jax.methods.contract import DONE, Method, Outcome, Step
+from semis_jax.methods.contract import Method, Outcome, Step
 from semis_jax.methods.default.semis import SeMIS
 from semis_jax.methods.flags import HARMLESS, Flag
 from semis_jax.modelling.base import is_concrete
@@ -88,8 +89,24 @@ def _run_now(method: Method, model: Model, words: np.ndarray) -> Outcome:
 def _run_traced(
     steps: tuple[Step, ...], finish: Callable[[Any], Outcome], model: Model, state: Any
 ) -> Outcome:
-    outcome = programs.conclude.function(finish, _run_to_end(steps, model, state))
+    outcome = _outcome_of(steps, finish, model, state)
     return outcome._replace(status=overflow.judged(model, outcome.status, outcome))
+
+
+def _outcome_of(
+    steps: tuple[Step, ...], finish: Callable[[Any], Outcome], model: Model, state: Any
+) -> Outcome:
+    own = {phase: step for phase, step in enumerate(steps) if isinstance(state, step.takes)}
+    state = _run_to_end({n: step for n, step in own.items() if not step.grows}, model, state)
+    outcome = programs.conclude.function(finish, state)
+    for phase, step in own.items():
+        if model.dimension <= step.grows:
+
+            def go_on(_: Outcome, step: Step = step) -> Outcome:
+                return _outcome_of(steps, finish, model, step.advance(None, state, None))
+
+            outcome = when(state.status.phase == phase, go_on, outcome)
+    return outcome
 
 
 @partial(jax.jit, static_argnums=3)
@@ -109,19 +126,21 @@ def _is_inexact(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _run_to_end(steps: tuple[Step, ...], model: Model, state: Any) -> Any:
+def _run_to_end(steps: dict[int, Step], model: Model, state: Any) -> Any:
+    """Until the run is in none of these phases."""
+
+    def is_in(phases: list[int], state: Any) -> Array:
+        return jnp.any(state.status.phase == jnp.array(phases))
+
     # A loop for each step, since under vmap a switch would run every step on every turn.
     def sweep(state: Any) -> Any:
-        for step in dict.fromkeys(steps):
-            phases = jnp.array([phase for phase, other in enumerate(steps) if other == step])
-            state = jax.lax.while_loop(
-                lambda state, phases=phases: jnp.any(state.status.phase == phases),  # type: ignore[misc]
-                partial(programs.take_step, step, None, model),
-                state,
-            )
+        for step in dict.fromkeys(steps.values()):
+            phases = [phase for phase, other in steps.items() if other == step]
+            take = partial(programs.take_step, step, None, model)
+            state = jax.lax.while_loop(partial(is_in, phases), take, state)
         return state
 
-    return jax.lax.while_loop(lambda state: state.status.phase != DONE, sweep, state)
+    return jax.lax.while_loop(partial(is_in, list(steps)), sweep, state)
 
 
 def _reweighted(model: Model, outcome: Outcome) -> Array:

@@ -36,9 +36,10 @@ _LOSS_SHARE, _MOST_LOSS = 0.02, 60.0
 class Position(NamedTuple):
     """How far a job has come."""
 
-    results: list[Result]
+    results: dict[int, Result]  # by run
     width: int  # of its batches
-    state: Any  # of the run or batch after `results`, or None if that hasn't begun
+    runs: tuple[int, ...]  # under way, by lane
+    state: Any  # theirs
 
 
 class Checkpoint:
@@ -67,24 +68,29 @@ class Checkpoint:
         self._refuse_if(identity.probe_difference(self._probes, fresh))
         like = jax.tree.structure(identity.sample_shapes(self.job.model_of(0)))
         with archive.decoding(self.path, "checkpoint"):
-            results = [
-                Result(**result_file.decode(entry, arrays, f"results/{index}/", like))
-                for index, entry in enumerate(header["results"])
-            ]
-            width = int(header["width"])
+            # Without these fields, runs ended in order, and the next ones are under way.
+            width, count = int(header["width"]), len(header["results"])
+            ended = list(map(int, header.get("ended", range(count))))
+            results = {
+                run: Result(**result_file.decode(entry, arrays, f"results/{index}/", like))
+                for index, (run, entry) in enumerate(zip(ended, header["results"], strict=True))
+            }
+            following = range(count, min(count + width, len(self.job.words)))
+            runs = tuple(map(int, header.get("under_way", following)))
         if self.job.is_study and self.job.mesh is not None and width % self.job.mesh.size:
             self._refuse_if(f"has batches of {width} runs, which this mesh can't share out evenly")
         self.note_unsaved(False)
         goes_further = header["settings"] != self._identity["settings"]
-        results = [] if goes_further else results  # only a single run may go further
+        if goes_further:  # only a single run may
+            results, runs = {}, (0,)
         if len(results) == len(self.job.words):
-            return Position(results, width, None)
-        runner = self.job.runner(len(results), width)
+            return Position(results, width, (), None)
+        runner = self.job.runner(runs, width)
         with relay.numpy_silenced():
             state = self._restore(runner, arrays, header["format_version"])
             if goes_further:
                 state = fetch(self.job.method.reopen(state), None)
-        return Position(results, width, runner.place(state))
+        return Position(results, width, runs, runner.place(state))
 
     def after_step(self, runner: Runner, position: Position, is_last: bool) -> None:
         """Write if it is time to, and then let a signal that has waited take its course.
@@ -111,7 +117,8 @@ class Checkpoint:
         began = time.monotonic()
         arrays = self._probes | by_path({"state": fetch(position.state, self.job.mesh)})
         header: dict[str, Any] = self._identity | {"width": position.width, "results": []}
-        for index, result in enumerate(position.results):
+        header |= {"ended": list(position.results), "under_way": position.runs}
+        for index, result in enumerate(position.results.values()):
             entry, members = result_file.encode(result, f"results/{index}/")
             header["results"].append(entry)
             arrays |= members

@@ -26,12 +26,12 @@ def identify(job: Job) -> dict[str, Any]:
     return {
         "study": job.is_study,
         "precision": working_type().name,
-        "keys": _digest(job.words),
+        "keys": digest(job.words),
         "method": type(job.method).__name__,
         "settings": settings_of(job.method),
         "dimension": model.dimension,
         "names": list(flatten_named(sample_shapes(model))),
-        "data": _digest((job.source_of(0), job.args)),
+        "data": digest((job.source_of(0), job.args)),
     }
 
 
@@ -102,12 +102,12 @@ def probe_difference(stored: Arrays, fresh: Arrays) -> str | None:
     return None
 
 
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
+def digest(tree: Any) -> str:
+    hashed = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         array = plain_array(leaf)
         if array.dtype.kind in "biufc":
             array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-        digest.update(f"{array.dtype.name}{array.shape}".encode())
-        digest.update(repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes())
-    return digest.hexdigest()
+        hashed.update(f"{array.dtype.name}{array.shape}".encode())
+        hashed.update(repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes())
+    return hashed.hexdigest()

@@ -79,7 +79,12 @@ class Routine(Program):
         for argument in arguments:
             if isinstance(argument, ModelCore):
                 argument.raise_pending()  # at once, so that the rest of the step makes no calls
-        return jax.tree.map(np.asarray, outputs)
+        return fetched(outputs)
+
+
+def fetched(outputs: Any) -> Any:
+    """As NumPy arrays. Here the host waits for the device."""
+    return jax.tree.map(np.asarray, outputs)
 
 
 def program(purpose: str, **jit_options: Any) -> Callable[[Callable[..., Any]], Program]:

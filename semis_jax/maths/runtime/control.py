@@ -97,6 +97,22 @@ def build_stack(function: Callable[[Array], Any], size: Array, capacity: int) ->
     return repeat(size, lambda index, rows: put(rows, index, row(index)), blank)
 
 
+def scan_stack(
+    body: Callable[[Tree, Array], tuple[Tree, Any]], carry: Tree, size: Array, capacity: int
+) -> tuple[Tree, Any]:
+    """The last carry and the stack of outputs. `body(carry, index)` gives the next of each."""
+    if is_concrete(size, carry):
+        return scan(body, carry, np.arange(size))
+    turn = jax.jit(lambda *given: firm(body(*given)))  # so that it is traced only once
+    carry, size = firm((carry, size))
+
+    def take(index: Array, both: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        carry, output = turn(both[0], index)
+        return carry, put(both[1], index, output)
+
+    return repeat(size, take, (carry, _zeros(turn.eval_shape(carry, size)[1], capacity)))
+
+
 def select(wanted: Array, rows: Tree, capacity: int) -> tuple[Tree, Array]:
     """The stack of the wanted rows, up to `capacity` of them, and its size."""
     if is_concrete(wanted):

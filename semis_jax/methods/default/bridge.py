@@ -10,7 +10,9 @@ from semis_jax.maths.estimators.bridge_sums import Sums
 from semis_jax.maths.estimators.reservoir import Reservoir, empty_reservoir, log_inflation, offer
 from semis_jax.maths.estimators.weights import effective_size
 from semis_jax.maths.frame import Frame
+from semis_jax.maths.low_rank.form import LowRank
 from semis_jax.maths.runtime.arrays import Array, namespace, squared_norms
+from semis_jax.maths.runtime.control import scan, when
 from semis_jax.maths.runtime.trees import choose, pick, stack
 from semis_jax.maths.variates import normals
 from semis_jax.methods.default.islands import ISLANDS, halves
@@ -53,6 +55,14 @@ def restarted(bridge: Bridge, log_guess: Array) -> Bridge:
     return empty(log_guess, len(bridge.sums.draws), dimension, stored)
 
 
+def with_round(key: Array, bridge: Bridge, draws: Draws, described: Array, kept: Array) -> Bridge:
+    """With the `kept`-th round of the estimate. Round 0 is burn-in, and only sets the guess."""
+    guess = when(
+        kept == 0, lambda _: bridge_sums.self_consistent(draws.log_ratios), bridge.log_guess
+    )
+    return add(key, when(kept <= 1, lambda old: restarted(old, guess), bridge), draws, described)
+
+
 def add(key: Array, bridge: Bridge, draws: Draws, described: Array) -> Bridge:
     """Add a round, whose samples have the `features` that are `described`."""
     xp, shape = namespace(key), draws.log_ratios.shape
@@ -74,12 +84,20 @@ def add(key: Array, bridge: Bridge, draws: Draws, described: Array) -> Bridge:
     )
 
 
-def features(frame: Frame, positions: Array, log_likelihoods: Array) -> Array:
+def features(frame: Frame | LowRank, positions: Array, log_likelihoods: Array) -> Array:
     """The coordinates and ln L, with tails drawn in so that no outlier rules a sum."""
-    xp = namespace(positions)
-    scaled = (positions - frame.centre) / xp.linalg.norm(frame.colour, axis=0)
-    root = xp.sqrt(xp.sqrt(1 + scaled**2))
-    return xp.concatenate([scaled / (root * xp.sqrt(root)), log_likelihoods[..., None]], axis=-1)
+    xp, deviations = namespace(positions), frame.deviations
+
+    def describe(_: None, rows: tuple[Array, Array]) -> tuple[None, Array]:
+        # Single precision is ample here, and its roots take a third of the time.
+        scaled = ((rows[0] - frame.centre) / deviations).astype(np.float32)
+        root = xp.sqrt(xp.sqrt(1 + scaled * scaled))
+        return None, xp.concatenate([scaled / (root * xp.sqrt(root)), rows[1][:, None]], axis=1)
+
+    # A row of chains at a time stays in the cache.
+    rows = positions.reshape(-1, *positions.shape[-2:])
+    described = scan(describe, None, (rows, log_likelihoods.reshape(rows.shape[:2])))[1]
+    return described.reshape(*log_likelihoods.shape, -1)
 
 
 def estimate(bridge: Bridge) -> tuple[Array, Array]:

@@ -1,9 +1,11 @@
 """Where a run stands: what the schedule is told, and what the table of levels shows."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from semis_jax.maths.estimators.tempering import Temperature
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.trees import put
 from semis_jax.methods.contract import Levels, with_phase
@@ -74,7 +76,21 @@ def record(
     new_row: Array,
 ) -> State:
     """Write the figures to the status, and to a new row or the last, with the calls not in any."""
-    xp, status, temperature = namespace(state.key), state.status, state.tempering.temperature
+    figures = log_evidence, error, log_normaliser, movement
+    return with_row(state, state.tempering.temperature, *figures, new_row)
+
+
+def with_row(
+    state: Any,
+    temperature: Temperature,
+    log_evidence: Array,
+    error: Array,
+    log_normaliser: Array,
+    movement: Array,
+    new_row: Array,
+) -> Any:
+    """`record`, for any state with a status and levels."""
+    xp, status = namespace(state.key), state.status
     count = xp.minimum(status.num_levels + new_row, MAX_LEVELS)
     listed = xp.where(np.arange(MAX_LEVELS) < count - 1, state.levels.calls, 0).sum()
     threshold = xp.where(temperature.power > 0, temperature.log_top, -math.inf)

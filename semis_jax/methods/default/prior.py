@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from semis_jax.maths.frame import unit_frame
-from semis_jax.maths.kernels import slopes
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, epsilon, namespace
 from semis_jax.maths.variates import normals
@@ -69,8 +67,7 @@ def sample(
 def _probe(
     model: Model, positions: Array, active: Array, tally: Tally, mesh: Mesh | None
 ) -> tuple[Array, Array, Tally]:
-    prober = probes.Prober(model, mesh, unit_frame(positions[0]), True)
-    points, tally = probes.probe(slopes.exact, prober, positions, active, tally)
+    points, tally = probes.gradients_at(model, mesh, positions, active, tally)
     return points.log_likelihood, points.gradient, tally
 
 

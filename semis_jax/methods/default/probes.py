@@ -47,11 +47,26 @@ def probe(
     slope: slopes.Slope, prober: Prober, positions: Array, active: Array, tally: Tally
 ) -> tuple[Point, Tally]:
     """An invalid value is -inf, and no fault."""
+    frame = None if slope is slopes.exact else prober.frame
+    one_batch = partial(_probe, slope, prober.mesh, prober.model, frame)
+    return _in_batches(one_batch, positions, active, tally)
+
+
+def gradients_at(
+    model: Model, mesh: Mesh | None, positions: Array, active: Array, tally: Tally
+) -> tuple[Point, Tally]:
+    """`probe` by the model's own gradient, which needs no frame."""
+    return _in_batches(partial(_probe, slopes.exact, mesh, model, None), positions, active, tally)
+
+
+def _in_batches(
+    function: Callable[..., tuple], positions: Array, active: Array, tally: Tally
+) -> tuple[Point, Tally]:
     xp, (count, dimension) = namespace(positions), positions.shape
     points, wanted = filled((positions, xp.asarray(active)), count + -count % ROOM)
 
     def one_batch(tally: Tally, batch: tuple[Array, Array]) -> tuple[Tally, tuple[Array, Array]]:
-        return _probe(slope, prober.mesh, prober.model, prober.frame, *batch, tally)
+        return function(*batch, tally)
 
     batches = points.reshape(-1, ROOM, dimension), wanted.reshape(-1, ROOM)
     tally, (values, gradients) = scan(one_batch, tally, batches)

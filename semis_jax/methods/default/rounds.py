@@ -98,14 +98,20 @@ def _offer(
 
 def jump(chains: Point, draws: Draws, uniforms: Array) -> tuple[Point, Array]:
     """Offer each chain its draws in turn. Also gives the mean chance that one is accepted."""
-    xp, log_ratios, lanes = namespace(uniforms), draws.log_ratios, np.arange(uniforms.shape[1])
-    landed, current = 0 * lanes, log_ratios[0]
+    landed, acceptance = landings(draws.log_ratios, uniforms)
+    return Point(*pick(draws[:2], (landed, np.arange(len(landed)))), chains.gradient), acceptance
+
+
+def landings(log_ratios: Array, uniforms: Array) -> tuple[Array, Array]:
+    """The row that each chain ends on, from row 0, and the mean chance of a jump."""
+    xp = namespace(uniforms)
+    landed, current = np.zeros(uniforms.shape[1], int), log_ratios[0]
     acceptance = xp.exp(xp.minimum(log_ratios[1:] - current, 0.0)).mean()
     for row in range(1, len(log_ratios)):
         accepted = xp.log(uniforms[row - 1]) < log_ratios[row] - current
         landed = xp.where(accepted, row, landed)
         current = xp.where(accepted, log_ratios[row], current)
-    return Point(*pick(draws[:2], (landed, lanes)), chains.gradient), acceptance
+    return landed, acceptance
 
 
 def move(

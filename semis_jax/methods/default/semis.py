@@ -10,13 +10,19 @@ import numpy as np
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.methods import settings
 from semis_jax.methods.contract import Outcome, Step
-from semis_jax.methods.default import recovery
+from semis_jax.methods.default import outcome, recovery
 from semis_jax.methods.default.course import proceed
-from semis_jax.methods.default.outcome import finish
 from semis_jax.methods.default.state import Goals, State, initial_state, plan
 from semis_jax.methods.default.steps import STEPS
+from semis_jax.methods.default.wide import outcome as wide_outcome
+from semis_jax.methods.default.wide import state as wide_state
+from semis_jax.methods.default.wide import steps as wide_steps
+from semis_jax.methods.default.wide.state import Wide
 from semis_jax.methods.paper.semis import PaperSeMIS
 from semis_jax.modelling.base import is_concrete
+
+# Above this dimension a run starts wide. Up to it, a dense run takes seconds, and searches better.
+DENSE_DIMENSIONS = 256
 
 
 @dataclass(frozen=True)
@@ -51,17 +57,20 @@ class SeMIS:
 
     @property
     def steps(self) -> tuple[Step, ...]:
-        return STEPS
+        return STEPS + wide_steps.STEPS
 
     @property
-    def finish(self) -> Callable[[State], Outcome]:
-        return finish
+    def finish(self) -> Callable[[State | Wide], Outcome]:
+        return _finish
 
-    def init(self, key: Array, dimension: int) -> State:
+    def init(self, key: Array, dimension: int) -> State | Wide:
         words, sizes = jax.random.key_data(key), plan(dimension, self.min_ess, self.max_calls)
-        return initial_state(np.asarray(words) if is_concrete(words) else words, self._goals, sizes)
+        begin = wide_state.initial_state if dimension > DENSE_DIMENSIONS else initial_state
+        return begin(np.asarray(words) if is_concrete(words) else words, self._goals, sizes)
 
-    def reopen(self, state: State) -> State:
+    def reopen(self, state: State | Wide) -> State | Wide:
+        if isinstance(state, Wide):
+            return wide_steps.proceed(state._replace(goals=self._goals))
         return proceed(state._replace(goals=self._goals))
 
     def continues(self, stored: dict[str, Any]) -> bool:
@@ -74,3 +83,7 @@ class SeMIS:
     @property
     def _goals(self) -> Goals:
         return Goals(self.target_error, float(self.min_ess), self.max_calls)
+
+
+def _finish(state: State | Wide) -> Outcome:
+    return wide_outcome.finish(state) if isinstance(state, Wide) else outcome.finish(state)

@@ -7,7 +7,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from semis_jax.maths.diagnostics.precision import precision_ran_out, resolution_ran_out
-from semis_jax.maths.estimators.bridge_sums import self_consistent
 from semis_jax.maths.estimators.weights import log_mean
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, namespace
@@ -268,16 +267,12 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         since_fit=history.since_fit + 1,
         kept=is_kept * (history.kept + 1),
     )
-    log_ratios, described = made.draws.log_ratios, _features(state.proposal, made.draws)
-    guess = when(~is_kept, lambda _: self_consistent(log_ratios), state.bridge.log_guess)
-    kept = when(history.kept <= 1, lambda old: bridge.restarted(old, guess), state.bridge)
-    kept = bridge.add(bridge_key, kept, made.draws, described)
-    chains, (log_change, error) = pick(made.states, -1), bridge.estimate(kept)
-    latest = _features(state.proposal, chains)
-    watch = verdict.examine(
-        state.watch, kept, log_ratios, described, latest, made.acceptance, history.since_fit
-    )
-    flags = state.status.flags & ~int(Flag.PRECISION) | _precision_flag(chains, error)
+    chains, described = pick(made.states, -1), _features(state.proposal, made.draws)
+    kept = bridge.with_round(bridge_key, state.bridge, made.draws, described, history.kept)
+    log_change, error = bridge.estimate(kept)
+    seen = made.draws.log_ratios, described, _features(state.proposal, chains), made.acceptance
+    watch = verdict.examine(state.watch, kept, *seen, history.since_fit)
+    flags = state.status.flags & ~int(Flag.PRECISION) | precision_flag(chains, error)
     state = state._replace(
         status=state.status._replace(tally=made.tally, flags=flags),
         history=history,
@@ -305,7 +300,7 @@ def _features(fitted: proposal.Proposal, points: Point | rounds.Draws) -> Array:
     return bridge.features(fitted.frame, points[0], points[1] - fitted.log_top)
 
 
-def _precision_flag(chains: Point, error: Array) -> Array:
+def precision_flag(chains: Point, error: Array) -> Array:
     equal = namespace(error).zeros_like(chains.log_likelihood)
     is_coarse = precision_ran_out(chains.log_likelihood, equal, error)
     is_coarse |= resolution_ran_out(chains.position, chains.log_likelihood, equal)
@@ -333,4 +328,4 @@ _BY_STAGE = {
     Stage.FOLD: Step(_Advance(_fold)),
     Stage.MEET: Step(_Advance(_meet), uses_model=False),
 }
-STEPS = tuple(_BY_STAGE[stage] for stage in Stage)
+STEPS = tuple(_BY_STAGE[stage]._replace(takes=State) for stage in Stage)

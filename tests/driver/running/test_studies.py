@@ -3,9 +3,19 @@
 import jax
 import numpy as np
 import pytest
-from driver_support import PriorSampling, assert_same, data, make_model, stack
+from driver_support import (
+    PriorSampling,
+    after_each_step,
+    assert_same,
+    data,
+    interrupt_after,
+    log_likelihood,
+    make_model,
+    stack,
+)
 
 import semis_jax as sj
+from bench.scaling.counts import counting
 from semis_jax.driver import memory
 
 METHOD = PriorSampling()
@@ -18,6 +28,33 @@ def test_batched_runs_are_the_single_runs_whatever_their_length():
     assert len(set(study.num_calls)) > 3
     for key, noise, result in zip(keys, noises, study, strict=True):
         assert_same(result, sj.run(key, make_model(noise=noise), METHOD), rtol=1e-9)
+
+
+def test_lanes_are_refilled_while_a_long_run_goes_on_and_such_a_batch_resumes(tmp_path):
+    args, steps = stack(*(data(noise=noise) for noise in [0.15, *[1.5] * 5])), []
+    options = {"args": args, "batch_size": 2}
+    with after_each_step(steps.append):
+        study = sj.run_many(range(6), make_model(), METHOD, **options)
+    assert len(steps) == 2 * len(study[0].levels)
+    with interrupt_after(9), pytest.raises(KeyboardInterrupt):
+        sj.run_many(range(6), make_model(), METHOD, checkpoint=tmp_path / "study", **options)
+    resumed = sj.run_many(range(6), make_model(), METHOD, checkpoint=tmp_path / "study", **options)
+    for first, second in zip(study, resumed, strict=True):
+        assert_same(first, second)
+
+
+def test_in_groups_a_batch_computes_little_for_runs_that_have_ended(monkeypatch):
+    computed, wasted = [], {}
+    model = sj.Model(
+        counting(log_likelihood, computed), {"mean": sj.Normal(0.0, 1.0, shape=2)}, data()
+    )
+    args = stack(*(data(noise=noise) for noise in [0.2, 0.2, *[1.5] * 4]))
+    for group in (1, 2, 6):
+        monkeypatch.setattr(memory, "group_width", lambda *_, group=group: group)
+        computed.clear()
+        study = sj.run_many(range(6), model, PriorSampling(0.05), args=args, batch_size=6)
+        wasted[group] = sum(computed) / study.num_calls.sum() - 1
+    assert wasted[1] == 0 and wasted[2] < 0.2 and wasted[6] > 1
 
 
 def test_a_study_is_a_sequence_with_arrays_of_its_scalars():
