@@ -1,6 +1,7 @@
 """Problems of any dimension, with exact answers, and a study of small ones."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from jax.scipy.stats import norm
 from scipy import integrate, stats
 
 import semis_jax as sj
+from bench.hard.generator import generated
 from semis_jax.applications.problems import Problem, problem
 
 NOISE, DECAY = 0.05, 0.6
@@ -62,14 +64,27 @@ def hierarchy(groups: int) -> Problem:
     return Problem(f"hierarchy-{groups}", sj.Model(grouped, prior, (means, errors)), float(exact))
 
 
+def embedded(seed: int, dimension: int) -> Problem:
+    """A generated hard posterior, among more unknowns that no data inform."""
+    inner = generated(seed)
+    size = inner.model.dimension
+    axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(dimension, size)))[0]
+
+    def log_likelihood(x, axes):
+        return inner.model.log_likelihood_at(x @ axes)
+
+    model = sj.Model(log_likelihood, sj.Normal(0.0, 1.0, shape=dimension), (axes,))
+    return Problem(inner.name, model, inner.log_evidence)
+
+
 def regressed(params, y):
     powers = jnp.linspace(-1, 1, len(y))[:, None] ** jnp.arange(3)
     return norm.logpdf(y, powers @ params["w"], params["noise"]).sum()
 
 
-def regressions(count: int) -> tuple[sj.Model, np.ndarray]:
+def regressions(count: int, log_likelihood: Callable = regressed) -> tuple[sj.Model, np.ndarray]:
     """The README's model, and data sets for it."""
     curve = np.polyval([2.0, -1.0, 0.5], np.linspace(-1, 1, 40))
     data_sets = curve + 0.2 * np.random.default_rng(2).normal(size=(count, len(curve)))
     prior = {"w": sj.Normal(0.0, 1.0, shape=3), "noise": sj.LogUniform(0.01, 10.0)}
-    return sj.Model(regressed, prior, (data_sets[0],)), data_sets
+    return sj.Model(log_likelihood, prior, (data_sets[0],)), data_sets

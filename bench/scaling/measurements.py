@@ -12,7 +12,9 @@ import semis_jax as sj
 from bench import machine
 from bench.public_data import public_problem
 from bench.reproduction.paper import method_for
+from bench.scaling import cases, counts
 from semis_jax.applications.problems import problem
+from semis_jax.driver.memory import footprint
 from semis_jax.driver.running.runners import Single, drive
 from semis_jax.methods.default.rounds import DRAWS
 from semis_jax.modelling.staging import stage
@@ -65,18 +67,65 @@ def samples(kind: str, size: int) -> dict:
     return {"seconds": np.mean(seconds), "calls": np.mean([each.num_calls for each in results])}
 
 
-def dimension(size: int) -> dict:
-    jax.config.update("jax_enable_x64", False)
-    _, model, exact = problem(f"gauss-{size}")
-    mean, whitening, log_peak = model.args
-    # A likelihood that is nearly flat compiles the same programs, and is soon done.
-    run(-1, model.with_args((mean, whitening / 1000, log_peak)))
-    return _described(*run(0, model), exact)
+def speed(name: str) -> dict:
+    """A first run, and the mean of five warm ones."""
+    model = cases.regressions(1)[0] if name == "regression" else cases.named(name).model
+    first = run(-1, model)[1]
+    with counts.waits() as waits:
+        results, seconds = zip(*(run(seed, model) for seed in range(5)), strict=True)
+    return {
+        "first_seconds": first,
+        "seconds": np.mean(seconds),
+        "calls": np.mean([each.num_calls for each in results]),
+        "padding": np.mean([each.num_padding_calls for each in results]),
+        "waits": len(waits) / len(results),
+    }
 
 
-def pines(data: Path) -> dict:
-    target = public_problem("pines-900", data)
-    return _described(*run(0, target.model), target.log_evidence)
+def dimension(name: str, data: Path | None = None) -> dict:
+    """The memory of a first run, and all else of a second."""
+    _, model, exact, *_ = cases.named(name) if data is None else public_problem(name, data)
+    held = machine.peak_bytes()
+    run(-1, model)
+    sizes = {
+        "peak_bytes": machine.peak_bytes(),
+        "added_bytes": machine.peak_bytes() - held,
+        "estimated_bytes": footprint(sj.SeMIS(), model.dimension).working,
+    }
+    return _described(*run(0, model), exact) | sizes
+
+
+def calibration(name: str, keys: int = 20) -> dict:
+    _, model, exact = cases.named(name)
+    rows = [_described(*run(seed, model), exact) for seed in range(keys)]
+    return {field: [row[field] for row in rows] for field in rows[0]}
+
+
+def regressions(count: int) -> dict:
+    """A warm study as it comes, beside a loop of `run`."""
+    (model, data_sets), keys = cases.regressions(count), range(FIRST_SEED, FIRST_SEED + count)
+
+    def loop() -> list[sj.Result]:
+        pairs = zip(keys, data_sets, strict=True)
+        return [sj.run(key, model.with_args((y,)), progress=False) for key, y in pairs]
+
+    def together() -> Any:
+        return sj.run_many(keys, model, args=(data_sets,), progress=False)
+
+    first = timed(together)[1]
+    run(-1, model)
+    pairs = [(timed(together)[1], timed(loop)[1]) for _ in range(3)]
+    seconds, loop_seconds = np.mean(pairs, axis=0)
+    return {"first_seconds": first, "seconds": seconds, "loop_seconds": loop_seconds}
+
+
+def batch(count: int, batch_size: int) -> dict:
+    """The calls that a batch computes, as the likelihood itself counts them."""
+    computed: list[int] = []
+    model, data_sets = cases.regressions(count, counts.counting(cases.regressed, computed))
+    keys, options = range(FIRST_SEED, FIRST_SEED + count), {"batch_size": batch_size}
+    calls = sj.run_many(keys, model, args=(data_sets,), progress=False, **options).num_calls.sum()
+    return {"calls": calls / count, "padding": (sum(computed) - calls) / count}
 
 
 def _described(result: sj.Result, seconds: float, exact: float) -> dict:
@@ -97,17 +146,14 @@ def in_a_row() -> dict:
     return {"early_bytes": np.median(held[10:20]), "late_bytes": np.median(held[-10:])}
 
 
-def study(name: str, with_loop: bool) -> dict:
-    """A thousand runs at the paper's size in one `run_many`, and if asked, in a loop of `run`."""
+def study(name: str) -> dict:
+    """A thousand runs at the paper's size in one `run_many`, beside a loop of `run`."""
     model, method = problem(name).model, method_for(name, "SeMIS")
     keys = jax.random.split(jax.random.key(FIRST_SEED), 1000)
 
     def loop(keys: jax.Array) -> list[sj.Result]:
         return [sj.run(key, model, method, progress=False) for key in keys]
 
-    record = {}
-    if with_loop:
-        loop(keys[:1])
-        record["loop_seconds"] = timed(loop, keys)[1]
-        sj.run_many(keys, model, method, progress=False)
-    return {**record, "seconds": timed(sj.run_many, keys, model, method, progress=False)[1]}
+    first, warm = (timed(sj.run_many, keys, model, method, progress=False)[1] for _ in range(2))
+    loop(keys[:1])
+    return {"first_seconds": first, "seconds": warm, "loop_seconds": timed(loop, keys)[1]}

@@ -8,8 +8,7 @@ python -m bench.scaling --studies              # no runs: only the page, from wh
 import argparse
 import json
 import multiprocessing
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -17,42 +16,75 @@ import jax
 
 from bench import machine
 from bench.public_data import DEFAULT_FOLDER
-from bench.scaling import measurements as scaling_studies
+from bench.scaling import measurements as measured
 from bench.scaling.page import write_page
 from bench.store import OUTPUT, ROOT
 
 SIZES = (("min_ess", 20_000), ("min_ess", 200_000), ("num_samples", 2000), ("num_samples", 20_000))
-DIMENSIONS = (10, 20, 50, 100, 200, 500, 1000)
+LARGE = (
+    *(f"gauss-{size}" for size in (20, 100, 200, 500, 1000)),
+    *(f"inverse-{size}" for size in (300, 1000, 3000, 10_000)),
+    "hierarchy-2000",
+)
+NEEDING_DATA = ("pima-1", "sonar", "pines-900")
+
+Measurements = dict[str, dict[str, Callable[[], dict]]]
 
 
-def measurements(data: Path) -> dict[str, dict[str, Callable[[], dict]]]:
+def measurements(data: Path) -> Measurements:
     """Each study's measurements, by the title of their row."""
+
+    def each(function: Callable[..., dict], names: Iterable[str], *rest: Path) -> dict:
+        return {name: partial(function, name, *rest) for name in names}
+
     return {
-        "throughput": {
-            name: partial(scaling_studies.throughput, name, data) for name in ("pima-1", "sonar")
-        },
+        "dimension": each(measured.dimension, LARGE)
+        | each(measured.dimension, ["pines-900"], data),
+        "calibration": each(measured.calibration, ("inverse-1000", "hierarchy-2000")),
+        "throughput": each(measured.throughput, ("pima-1", "sonar"), data),
+        "speed": each(measured.speed, ("regression", "eggbox", "gauss-50", "inverse-300")),
         "samples": {
-            f"{kind}={size}": partial(scaling_studies.samples, kind, size) for kind, size in SIZES
+            f"{kind}={size}": partial(measured.samples, kind, size) for kind, size in SIZES
         },
         "study": {
-            name: partial(scaling_studies.study, name, with_loop=name == "eggbox")
-            for name in ("eggbox", "loggamma-20")
+            "64 regressions": partial(measured.regressions, 64),
+            "1,000 of eggbox": partial(measured.study, "eggbox"),
         },
-        "in-a-row": {"gauss-5": scaling_studies.in_a_row},
-        "dimension": {str(size): partial(scaling_studies.dimension, size) for size in DIMENSIONS},
-        "pines": {"pines-900": partial(scaling_studies.pines, data)},
+        "batch": {str(size): partial(measured.batch, 64, size) for size in (1, 64)},
+        "in-a-row": {"gauss-5": measured.in_a_row},
     }
 
 
-def measure(function: Callable[[], dict]) -> dict:
-    jax.config.update("jax_enable_x64", True)
-    return {**function(), "peak_bytes": machine.peak_bytes(), "machine": machine.describe()}
+def measure(function: Callable[[], dict], float64: bool, path: Path) -> None:
+    jax.config.update("jax_enable_x64", float64)
+    record = function()
+    path.write_text(
+        json.dumps({"peak_bytes": machine.peak_bytes(), "machine": machine.describe(), **record})
+    )
 
 
-def in_fresh_process(function: Callable[[], dict]) -> dict:
-    """So that the peak memory is this measurement's own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, function).result()
+def measure_all(
+    known: Measurements, is_wanted: Callable[[str, str], bool], folder: Path, float64: bool
+) -> dict[str, dict[str, dict]]:
+    """Make those that are wanted and not yet stored, and give all that are stored.
+
+    Each has a fresh process, so that its peak memory is its own. One that fails has no row.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    stored: dict[str, dict[str, dict]] = {study: {} for study in known}
+    for study, rows in known.items():
+        for title, function in rows.items():
+            path = folder / f"{study}-{title}.json"
+            if is_wanted(study, title) and not path.exists():
+                context = multiprocessing.get_context("spawn")
+                process = context.Process(target=measure, args=(function, float64, path))
+                process.start()
+                process.join()
+                outcome = path.read_text() if path.exists() else "failed"
+                print(f"{study}, {title}: {outcome}", flush=True)
+            if path.exists():
+                stored[study][title] = json.loads(path.read_text())
+    return stored
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -63,21 +95,17 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--studies", nargs="*", choices=names, default=names)
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER, help="the public data sets")
     parser.add_argument("--output", type=Path, default=OUTPUT / "scaling")
+    parser.add_argument("--rows", nargs="+", help="only those of these titles")
     options = parser.parse_args(arguments)
-    options.output.mkdir(parents=True, exist_ok=True)
-    stored: dict[str, dict[str, dict]] = {name: {} for name in names}
-    for study, rows in measurements(options.data).items():
-        wanted = study in options.studies
-        if wanted and study in ("throughput", "pines") and not options.data.is_dir():
-            print(f"{study} is skipped: there is no folder {options.data}")
-            wanted = False
-        for title, function in rows.items():
-            path = options.output / f"{study}-{title}.json"
-            if wanted and not path.exists():
-                path.write_text(json.dumps(in_fresh_process(function)))
-                print(f"{study}, {title}: {path.read_text()}", flush=True)
-            if path.exists():
-                stored[study][title] = json.loads(path.read_text())
+
+    def is_wanted(study: str, title: str) -> bool:
+        is_asked = study in options.studies and title in (options.rows or [title])
+        if is_asked and title in NEEDING_DATA and not options.data.is_dir():
+            print(f"{title} is skipped: there is no folder {options.data}")
+            return False
+        return is_asked
+
+    stored = measure_all(measurements(options.data), is_wanted, options.output, float64=True)
     # Only a study in the usual folder may rewrite the manual.
     official = options.output == parser.get_default("output")
     write_page(ROOT / "docs" if official else options.output, stored)

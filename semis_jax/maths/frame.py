@@ -72,7 +72,8 @@ def stretched(frame: Frame, axes: Array, widths: Array) -> Frame:
 
 def scatter(centred: Array, weights: Array, shrinkage: Array = 0.0) -> Array:
     """The weighted sum of outer products, `regularised`."""
-    return regularised((centred * weights[:, None]).T @ centred, shrinkage)
+    weighted = centred * (weights**0.5)[:, None]
+    return regularised(weighted.T @ weighted, shrinkage)  # NumPy computes only half
 
 
 def regularised(matrix: Array, shrinkage: Array = 0.0) -> Array:

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from semis_jax.maths.runtime import compilation
 from semis_jax.maths.runtime.arrays import Array, erf, namespace, working_type
-from semis_jax.maths.runtime.compilation import routine
+from semis_jax.maths.runtime.compilation import host_device, program
 from semis_jax.modelling.base import is_concrete
 
 # Large enough that a call's overhead is lost in it, and small enough to waste little.
@@ -28,7 +29,7 @@ def typed_key(words: Array) -> jax.Array:
 
 def split(key: Array, count: int) -> Array:
     """`count` keys, up to `MOST_KEYS`."""
-    return _keys(key)[np.arange(count)]
+    return _keys(key)[:count]
 
 
 def subkey(key: Array, index: Array) -> Array:
@@ -36,8 +37,15 @@ def subkey(key: Array, index: Array) -> Array:
     return _keys(_keys(key)[index // MOST_KEYS])[index % MOST_KEYS]
 
 
-@routine("the random keys")
 def _keys(key: Array) -> Array:
+    if not is_concrete(key):
+        return _split(key)
+    with jax.default_device(host_device()):  # an accelerator isn't worth the wait
+        return np.asarray(_split.jitted(np.asarray(key)))
+
+
+@program("the random keys")
+def _split(key: Array) -> Array:
     return jax.random.key_data(jax.random.split(typed_key(key), MOST_KEYS))
 
 
@@ -47,15 +55,17 @@ def normals(key: Array, shape: tuple[int, ...], turn: Array = 0) -> Array:
     blocks = -(-size // BLOCK)
     indices = turn * blocks + np.arange(blocks)
     if is_concrete(key, turn):
-        drawn = np.concatenate([_block(key, index) for index in indices], dtype=working_type())
+        # All are asked for before any is waited for.
+        asked = [_block.jitted(key, index) for index in indices.astype(np.int32)]
+        drawn = np.concatenate(compilation.fetched(asked), dtype=working_type())
     else:
-        drawn = jax.vmap(_block, (None, 0))(key, jnp.asarray(indices)).ravel()
+        drawn = jax.vmap(_block, (None, 0))(key, jnp.asarray(indices)).ravel().astype(float)
     return drawn[:size].reshape(shape)
 
 
-@routine("the random numbers")
+@program("the random numbers")
 def _block(key: Array, index: Array) -> Array:
-    return normal_block(jax.random.fold_in(typed_key(key), index), (BLOCK,))
+    return jax.random.normal(jax.random.fold_in(typed_key(key), index), (BLOCK,), jnp.float32)
 
 
 def normal_block(key: jax.Array, shape: tuple[int, ...]) -> Array:

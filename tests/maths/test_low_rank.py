@@ -7,7 +7,7 @@ import pytest
 from semis_jax.maths.low_rank import fitting
 from semis_jax.maths.low_rank.form import MOST_NUMBERS, standard
 
-DIMENSION = 300
+DIMENSION, NEGLIGIBLE = 300, 0.02
 pytestmark = pytest.mark.usefixtures("silent_numpy")
 
 
@@ -28,7 +28,9 @@ def fitted_to(precision, sought, count, fits=1):
     for _ in range(fits):
         positions = form.colour(random.normal(size=(count, DIMENSION)))
         scores = (1 - positions) @ precision
-        form = fitting.fit(form, fitting.Scored(positions, scores, np.ones(count)), sought)
+        form = fitting.fit(
+            form, fitting.Scored(positions, scores, np.ones(count)), NEGLIGIBLE, sought
+        )
     return form
 
 
@@ -39,18 +41,19 @@ def divergence(form, precision):
 
 
 @pytest.mark.parametrize(
-    ("kind", "sought", "count", "rank"),
-    [("prior", 32, 100, 0), ("few", 32, 100, 12), ("full", DIMENSION, 800, DIMENSION)],
+    ("kind", "sought", "count", "rank", "fits"),
+    [("prior", 32, 100, 0, 1), ("few", 32, 100, 12, 1), ("full", DIMENSION, 800, DIMENSION, 2)],
 )
-def test_a_normal_target_is_fitted_at_once_from_a_few_points_an_axis(kind, sought, count, rank):
-    form = fitted_to(precision_of(kind), sought, count)
+def test_a_normal_target_is_fitted_from_a_few_points_an_axis(kind, sought, count, rank, fits):
+    """Where axes are dropped, the step to a distant centre misses a little, and takes two fits."""
+    form = fitted_to(precision_of(kind), sought, count, fits)
     assert form.rank <= rank
-    assert divergence(form, precision_of(kind)) < fitting.NEGLIGIBLE
+    assert divergence(form, precision_of(kind)) < NEGLIGIBLE
 
 
 def test_scales_and_axes_are_told_apart_from_fewer_points_than_dimensions():
     form = fitted_to(precision_of("arrow"), 32, 256, fits=4)
-    assert form.rank <= 3 and divergence(form, precision_of("arrow")) < fitting.NEGLIGIBLE
+    assert form.rank <= 3 and divergence(form, precision_of("arrow")) < NEGLIGIBLE
 
 
 def test_its_maps_and_its_volume_agree_with_its_matrix_in_numpy_and_traced():
@@ -67,7 +70,7 @@ def test_its_maps_and_its_volume_agree_with_its_matrix_in_numpy_and_traced():
 
 def test_points_that_allow_no_fit_leave_the_old_one():
     old, same = fitted_to(precision_of("few"), 32, 100), np.ones((100, DIMENSION))
-    new = fitting.fit(old, fitting.Scored(same, np.nan * same, np.ones(100)), 32)
+    new = fitting.fit(old, fitting.Scored(same, np.nan * same, np.ones(100)), NEGLIGIBLE, 32)
     jax.tree.map(np.testing.assert_array_equal, new, old)
 
 
@@ -76,9 +79,10 @@ def test_the_room_for_axes_stops_growing():
 
 
 @pytest.mark.parametrize(
-    ("rank", "size", "may_grow", "following"),
-    [(10, 0, True, 0), (30, 0, True, 1), (30, 0, False, 0), (60, 1, True, 1), (4, 2, True, 1)],
+    ("rank", "width", "size", "following"),
+    [(10, 0.5, 0, 0), (30, 0.5, 0, 1), (30, 0.99, 0, 0), (60, 0.5, 1, 1), (4, 0.5, 2, 1)],
 )
-def test_the_number_of_axes_sought_follows_those_found(rank, size, may_grow, following):
-    form = standard(np.zeros(DIMENSION))._replace(rank=np.int32(rank))
-    assert fitting.next_size(form, size, may_grow) == following
+def test_the_number_of_axes_sought_follows_those_that_pay(rank, width, size, following):
+    form = standard(np.zeros(DIMENSION))
+    form = form._replace(widths=np.where(np.arange(len(form.widths)) < rank, width, 1.0))
+    assert fitting.next_size(form, size, 0.1) == following

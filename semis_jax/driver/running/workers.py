@@ -36,6 +36,8 @@ IDLE_SECONDS = 60
 AHEAD = 2
 # What Python, JAX and compiling take in each, and the share of the memory that all may fill.
 WORKER_BYTES, MEMORY_SHARE = 7e8, 0.5
+# A child process may be one of a pool that fills the machine, so it takes only this many cores.
+CORES_OF_A_CHILD = 2
 _ENVIRONMENT = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
@@ -44,16 +46,18 @@ Runs = tuple[int, ...]
 
 
 def suits(job: Job) -> bool:
-    """A NumPy likelihood has its own pool, and a process of the user's pool has its own core."""
+    """A NumPy likelihood has its own pool."""
     is_plain = job.mesh is None and not (job.model.on_host or job.has_constant_args)
-    is_alone = multiprocessing.parent_process() is None and jax.process_count() == 1
-    return is_plain and is_alone and not has_accelerator()
+    return is_plain and jax.process_count() == 1 and not has_accelerator()
 
 
 def count_for(job: Job, width: int, batches: int) -> int:
     each = WORKER_BYTES + width * memory.footprint(job.method, job.model.dimension).working
-    each += memory.size_of(job.args)
-    return int(min(loky.cpu_count(), batches, MEMORY_SHARE * memory.host_memory() / each)) - 1
+    room = MEMORY_SHARE * memory.host_memory() / (each + memory.size_of(job.args))
+    cores = loky.cpu_count()
+    if multiprocessing.parent_process() is not None:
+        cores = min(cores, CORES_OF_A_CHILD)
+    return int(min(cores, batches, room)) - 1
 
 
 class Crew:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from semis_jax.maths.low_rank.form import LowRank
 from semis_jax.maths.point import Point, score
@@ -60,7 +61,7 @@ def site_of(target: Target, white: Array, point: Point) -> Site:
 
 
 def site_at(
-    model: Model, target: Target, white: Array, tally: Tally, strict: bool
+    model: Model, target: Target, white: Array, tally: Tally, strict: ArrayLike
 ) -> tuple[Site, Tally]:
     position = target.reference.colour(white)
     value, gradient, tally = evaluate_with_gradient(model, position, tally, strict=strict)

@@ -16,7 +16,7 @@ from semis_jax.maths.runtime.control import repeat, weighty
 from semis_jax.maths.runtime.linear import eigen, factorise
 from semis_jax.maths.runtime.trees import choose, filled
 
-# A fit seeks this many times as many axes as the one before it, if that found this share of use.
+# Each size of fit seeks this many times the axes of the last. Those past this share crowd a size.
 GROWTH, CROWDED = 4, 0.8
 # Points for each axis that is sought. One in so many is held out, to give the axes their widths.
 POINTS_AN_AXIS, HELD_OUT_EVERY = 2.5, 4
@@ -26,9 +26,7 @@ TURNS = 2
 OUTLYING = 3.0
 # A coordinate keeps its scale unless more than this share of it lies outside the axes' span.
 LEAST_SPAN = 1e-3
-# An axis is dropped if it and all lesser ones add less than this to the variance of ln w.
-NEGLIGIBLE = 0.03
-# Or if its ln width is within this many standard errors of zero.
+# An axis is dropped if its ln width is within this many standard errors of zero.
 SIGNIFICANT = 2.5
 
 
@@ -46,20 +44,27 @@ def sizes(dimension: int) -> tuple[int, ...]:
     return (*found, most) if most > BLOCK else (most,)
 
 
-def next_size(fitted: LowRank, size: Array, may_grow: Array) -> Array:
-    """Which of the `sizes` the next fit should have, after one of this size."""
-    xp, known = namespace(fitted.rank), sizes(len(fitted.centre))
-    enough = xp.sum(fitted.rank > CROWDED * xp.asarray(known[:-1]))
-    return xp.clip(enough, size - 1, size + may_grow)
+def next_size(fitted: LowRank, size: Array, worthwhile: Array) -> Array:
+    """Which of the `sizes` the next fit should have, after one of this size.
+
+    A size is enough if the axes that crowd it take less than `worthwhile` off the variance of ln w.
+    """
+    xp, known = namespace(fitted.rank), np.array(sizes(len(fitted.centre))[:-1])
+    is_beyond = np.arange(len(fitted.widths)) >= CROWDED * known[:, None]
+    gains = xp.sum(is_beyond * 2 * xp.log(fitted.widths) ** 2, axis=1)
+    return xp.clip(xp.sum(gains > worthwhile), size - 1, size + 1)
 
 
-def fit(old: LowRank, points: Scored, sought: int) -> LowRank:
-    """With up to `sought` axes; or the old one, if the points allow no fit."""
-    return _fit(old, points, old.axes[:sought])
+def fit(old: LowRank, points: Scored, negligible: Array, sought: int) -> LowRank:
+    """With up to `sought` axes; or the old one, if the points allow no fit.
+
+    The least axes are dropped, as long as that adds `negligible` to the variance of ln w.
+    """
+    return _fit(old, points, negligible, old.axes[:sought])
 
 
 @offloaded("the reference")
-def _fit(old: LowRank, points: Scored, axes: Array) -> LowRank:
+def _fit(old: LowRank, points: Scored, negligible: Array, axes: Array) -> LowRank:
     xp, is_held = namespace(points.weights), np.arange(len(points.weights)) % HELD_OUT_EVERY == 0
     old, axes = precise(old)._replace(rank=old.rank), precise(axes)
     points, is_held = weighty(points.weights, (points, is_held))
@@ -72,8 +77,9 @@ def _fit(old: LowRank, points: Scored, axes: Array) -> LowRank:
     )
     is_full = len(axes) == len(centre)
     axes = axes[: GROWTH * BLOCK] if is_full else axes
-    # Rows that are still zero start from the points themselves.
-    axes = xp.where(axes.any(axis=1, keepdims=True), axes, training[0][: len(axes)] / old.scales)
+    # Rows that are still zero start from the points' own misfits.
+    starts = training[0][: len(axes)] / old.scales + training[1][: len(axes)] * old.scales
+    axes = xp.where(axes.any(axis=1, keepdims=True), axes, starts)
     scales, axes = repeat(TURNS, lambda _, pair: _turn(*training, *pair), (old.scales, axes))
     training, held = ((part[0] / scales, part[1] * scales) for part in (training, held))
     if is_full:
@@ -81,9 +87,13 @@ def _fit(old: LowRank, points: Scored, axes: Array) -> LowRank:
     else:
         axes = _leading(training[0] + training[1], axes)
         axes = _principal(training[0] @ axes.T, training[1] @ axes.T) @ axes
-    widths, order, rank = _widths(*held, axes, weights * is_held)
+    log_widths = _log_widths(*held, axes, weights * is_held)
+    order = xp.argsort(-(log_widths**2))
+    rank = xp.sum(2 * xp.cumsum(log_widths[order][::-1] ** 2) > negligible)
     is_kept = np.arange(len(axes)) < rank
-    axes, log_widths = filled((axes[order] * is_kept[:, None], widths * is_kept), len(old.axes))
+    axes, log_widths = filled(
+        (axes[order] * is_kept[:, None], log_widths[order] * is_kept), len(old.axes)
+    )
     fitted = LowRank(centre, scales, axes, xp.exp(log_widths), rank)
     fitted = fitted._replace(centre=fitted.colour(fitted.pull(drift)))
     return choose(xp.isfinite(fitted.centre.sum() + fitted.log_volume), fitted, old)
@@ -108,10 +118,10 @@ def _turn(positions: Array, scores: Array, scales: Array, axes: Array) -> tuple[
     """The axes where these scales fit worst, and the scales of what those axes leave."""
     xp, scaled = namespace(positions), positions / scales
     misfits = scaled + scores * scales
-    axes = _leading(misfits, axes)
     factors = xp.linalg.qr(misfits @ axes.T)[0]
     floor = LEAST_SPAN * xp.sum(scaled**2, axis=0)
-    scaled, misfits = (each - factors @ (factors.T @ each) for each in (scaled, misfits))
+    axes = factors.T @ misfits  # a step of subspace iteration
+    scaled, misfits = scaled - factors @ (factors.T @ scaled), misfits - factors @ axes
     spreads = (xp.einsum("ij,ij->j", each, each) + floor for each in (scaled, misfits - scaled))
     return scales * xp.divide(*spreads) ** 0.25, axes
 
@@ -131,8 +141,7 @@ def _principal(positions: Array, scores: Array) -> Array:
     return eigen(root.T @ root)[1].T
 
 
-def _widths(positions: Array, scores: Array, axes: Array, weights: Array) -> tuple[Array, ...]:
-    """ln of each axis's width, the furthest from zero first; their order; and how many matter."""
+def _log_widths(positions: Array, scores: Array, axes: Array, weights: Array) -> Array:
     xp, along = namespace(positions), (positions @ axes.T, scores @ axes.T)
     share, count = weights.sum(), weights.sum() ** 2 / xp.sum(weights**2)
     spread, steepness = (squared_norms(each.T) for each in along)
@@ -141,7 +150,4 @@ def _widths(positions: Array, scores: Array, axes: Array, weights: Array) -> tup
     # Scores make separate modes and curves too narrow to draw from. There the positions count more.
     logs = logs + unexplained * xp.maximum(xp.log(spread / share) / 2 - logs, 0.0)
     noise = SIGNIFICANT**2 * unexplained / (4 * count)
-    logs = xp.where(logs**2 > noise, logs, 0.0)
-    order = xp.argsort(-(logs**2))
-    remaining = 2 * xp.cumsum(logs[order][::-1] ** 2)
-    return logs[order], order, xp.sum(remaining > NEGLIGIBLE)
+    return xp.where(logs**2 > noise, logs, 0.0)

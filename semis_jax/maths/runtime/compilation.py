@@ -114,6 +114,14 @@ def has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def host_device() -> Any:
+    """The default device, or if that is an accelerator, a CPU where JAX has one."""
+    with contextlib.suppress(RuntimeError):
+        if has_accelerator():
+            return jax.local_devices(backend="cpu")[0]
+    return jax.default_device.value
+
+
 @functools.cache
 def _options() -> dict[str, Any]:
     if has_accelerator():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from semis_jax.maths.runtime.arrays import Array, firm
-from semis_jax.maths.runtime.trees import Tree, choose_rows, filled, join, pick, put, stack
+from semis_jax.maths.runtime.trees import Tree, choose, choose_rows, filled, join, pick, put, stack
 from semis_jax.modelling.base import is_concrete
 
 
@@ -47,9 +47,25 @@ def when(condition: Array, function: Callable[[Tree], Tree], value: Tree) -> Tre
     """`function(value)` if the condition holds, and otherwise the value."""
     if is_concrete(condition):
         return function(value) if condition else value
-    # Under vmap a `cond` always runs its branch, but a loop only if some run needs it.
-    no = jnp.zeros((), bool)
-    return loop(lambda turn: turn[0], lambda turn: (no, function(turn[1])), (condition, value))[1]
+
+    def apply(old: Tree) -> Tree:
+        return choose(condition, function(old), old)
+
+    return jax.lax.cond(_in_any_run(condition), apply, lambda old: old, firm(value))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_run(condition: Array) -> Array:
+    """Under vmap a `cond` runs both its branches, unless all runs share its condition.
+
+    A loop of at most one turn won't do instead: XLA moves the work out of it.
+    """
+    return condition
+
+
+@_in_any_run.def_vmap
+def _(size: int, is_mapped: Any, conditions: Array) -> tuple[Array, bool]:
+    return _in_any_run(jnp.any(conditions)), False
 
 
 def either(condition: Array, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:

@@ -42,17 +42,19 @@ class Bridge(NamedTuple):
     heaviest_log_ratio: Array
 
 
-def empty(log_guess: Array, chains: int, dimension: int, stored: int) -> Bridge:
+def empty(log_guess: Array, chains: int, dimension: int, stored: int, extra: int = 0) -> Bridge:
+    """With room for `extra` features besides the usual ones."""
     xp = namespace(log_guess)
     zero = xp.zeros((), log_guess.dtype)
     sample = Sample(xp.zeros(dimension, zero.dtype), zero, xp.asarray(False))
-    sums = bridge_sums.empty_sums(xp.zeros((chains, dimension + 1)))
+    sums = bridge_sums.empty_sums(xp.zeros((chains, dimension + 1 + extra)))
     return Bridge(log_guess, sums, empty_reservoir(sample, stored), zero, sample, zero - math.inf)
 
 
 def restarted(bridge: Bridge, log_guess: Array) -> Bridge:
     stored, dimension = bridge.reservoir.points.position.shape
-    return empty(log_guess, len(bridge.sums.draws), dimension, stored)
+    chains, count = bridge.sums.first_moments.shape
+    return empty(log_guess, chains, dimension, stored, count - dimension - 1)
 
 
 def with_round(key: Array, bridge: Bridge, draws: Draws, described: Array, kept: Array) -> Bridge:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import multiprocessing
 import os
 import signal
 import time
@@ -36,7 +35,6 @@ def crews(monkeypatch):
     """The crews that studies make. A batch is one run, and there are two cores."""
     made, enter = [], workers.Crew.__enter__
     monkeypatch.setattr(loky, "cpu_count", lambda: 2)
-    monkeypatch.setattr(multiprocessing, "parent_process", lambda: None)
     monkeypatch.setattr(memory, "batch_width", lambda *_: 1)
     monkeypatch.setattr(workers.Crew, "__enter__", lambda crew: made.append(crew) or enter(crew))
     return made

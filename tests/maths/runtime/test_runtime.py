@@ -8,6 +8,7 @@ from driver_support import compilations, exact_log_evidence, make_model
 from scipy import stats
 
 import semis_jax as sj
+from bench.scaling.counts import counting
 from semis_jax.maths import variates
 from semis_jax.maths.runtime import arrays, compilation, control, linear, trees
 
@@ -80,3 +81,19 @@ def test_with_an_accelerator_the_heavy_arithmetic_is_compiled_and_gives_the_same
     assert {"jit(draw)", "jit(log_density)", "jit(refit_frame)"} <= {*compiled}
     assert offloaded.log_evidence == pytest.approx(plain.log_evidence, abs=1e-8)
     assert abs(plain.log_evidence - exact_log_evidence()) < 4 * plain.log_evidence_error
+
+
+@pytest.mark.parametrize("conditions", [[True, True], [False, False], [True, False]])
+def test_under_vmap_a_branch_that_no_run_takes_is_not_computed(conditions):
+    computed = [], []
+    double, triple = counting(lambda x: 2 * x, computed[0]), counting(lambda x: 3 * x, computed[1])
+
+    def twice(function, x):  # a loop, which XLA would move out of another
+        return jax.lax.fori_loop(0, x.astype(int), lambda _, value: function(value), x)
+
+    def branch(condition, x):
+        return control.either(condition, lambda: twice(double, x), lambda: twice(triple, x))
+
+    values = jax.jit(jax.vmap(branch))(np.array(conditions), np.full(2, 2.0))
+    np.testing.assert_array_equal(values, np.where(conditions, 8, 18))
+    assert list(map(bool, computed)) == [any(conditions), not all(conditions)]

@@ -126,7 +126,7 @@ def test_paths_up_and_down_a_ladder_each_give_the_evidence(rungs):
     count, exact, keys = 8192, -1.5 * math.log(1.3), np.arange(6, dtype=np.uint32).reshape(3, 2)
     target, ladder = Target(standard(np.zeros(3)), 1.0, 0.0), moves.Ladder(rungs, 1.0)
     gait = moves.Gait(0.8, 1.6, 4, np.ones(count))
-    draws = moves.draw(None, count, model, keys[0], target).ends
+    draws = moves.draw(None, model, keys[0], target, np.ones(count)).ends
     posterior = np.random.default_rng(0).normal(size=(count, 3)) / math.sqrt(1.3)
     chains = Point(posterior, -0.15 * np.sum(posterior**2, axis=1), -0.3 * posterior)
     for sign, starts in ((1, draws), (-1, chains)):

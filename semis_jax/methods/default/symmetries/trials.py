@@ -12,6 +12,7 @@ from semis_jax.maths.runtime.control import loop
 from semis_jax.maths.runtime.trees import put
 from semis_jax.maths.variates import golden_points
 from semis_jax.methods.calls import try_batch
+from semis_jax.methods.default.probes import gradients_at
 from semis_jax.modelling.evaluation import Tally
 from semis_jax.modelling.model import Model
 
@@ -48,7 +49,10 @@ def ask(
         places = xp.searchsorted(so_far, done + lanes + 1)  # past the end, once none is left
         active = (places < size) & (lanes < subject.max_calls - tally.calls)
         batch = points(*xp.unravel_index(xp.minimum(places, size - 1), wanted.shape))
-        values, tally = try_batch(subject.model, batch, active, tally, subject.mesh)
+        if subject.model.differentiable:  # its program stops after the last active point
+            (_, values, _), tally = gradients_at(subject.model, subject.mesh, batch, active, tally)
+        else:
+            values, tally = try_batch(subject.model, batch, active, tally, subject.mesh)
         return done + len(lanes), put(table, places, values), tally
 
     start = xp.zeros((), np.int32), xp.full(size, -math.inf), tally

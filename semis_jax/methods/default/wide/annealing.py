@@ -36,6 +36,8 @@ from semis_jax.modelling.model import Model
 GROWTH = 2.0
 # A fit has at least this many points, and at the posterior this many times its usual number.
 FEWEST_POINTS, FINAL_POINTS = 1024, 2
+# A reference that only guides the moves may add this to the variance of ln w, for fewer axes.
+ROUGH = 0.5
 # A mode is of no account this many nats below ln Z.
 NO_ACCOUNT = 10.0
 # A normal variable's deviation, in median distances from the median.
@@ -121,12 +123,16 @@ def next_power(annealing: Annealing) -> Array:
     return xp.where(power > NEARLY_ONE, 1.0, power)
 
 
-def refitted(old: LowRank, power: Array, states: Point, count: Array, size: Array) -> LowRank:
+def refitted(
+    old: LowRank, power: Array, states: Point, count: Array, size: Array, negligible: Array
+) -> LowRank:
     """To the first `count` states, and to the scores that they have at this power."""
     xp, (length, chains, dimension) = namespace(power), states.position.shape
     weights = xp.repeat(np.arange(length) < count, chains) * 1.0
     points = fitting.Scored(*merged((states.position, score(power, states))), weights)
-    return switch(size, [partial(fitting.fit, old, points, n) for n in fitting.sizes(dimension)])
+    return switch(
+        size, [partial(fitting.fit, old, points, negligible, n) for n in fitting.sizes(dimension)]
+    )
 
 
 def stragglers(heights: Array, least_log_evidence: Array) -> Array:

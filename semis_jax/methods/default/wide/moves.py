@@ -151,14 +151,18 @@ def eased(gait: Gait, share: Array) -> Gait:
     return gait._replace(angle=namespace(share).minimum(gait.angle / share**0.5, gait.turn))
 
 
-@routine("the draws", static_argnums=(0, 1))
-def draw(mesh: Mesh | None, count: int, model: Model, key: Array, target: Target) -> Paths:
-    """From the reference, with their importance weights."""
+@routine("the draws", static_argnums=(0,))
+def draw(mesh: Mesh | None, model: Model, key: Array, target: Target, spreads: Array) -> Paths:
+    """From the reference, each `spreads` times as wide, and their plain importance ratios.
 
-    def one(white: Array) -> tuple[Site, Tally]:
-        return site_at(model, target, white, empty_tally(model.dimension), strict=True)
+    An invalid ln L is a fault only where the spread is 1.
+    """
 
-    sites, tallies = map_chains(one, mesh, normal_block(typed_key(key), (count, model.dimension)))
+    def one(normals: Array, spread: Array) -> tuple[Site, Tally]:
+        return site_at(model, target, spread * normals, empty_tally(len(normals)), spread == 1)
+
+    normals = normal_block(typed_key(key), (len(spreads), model.dimension))
+    sites, tallies = map_chains(one, mesh, normals, spreads)
     return Paths(sites.point, sites.log_ratio, tallies)
 
 

@@ -55,7 +55,7 @@ def step(
             climbed = moves.traverse(mesh, model, keys[1], target, path[1][0], gait, ladder, True)
             return add_lanes(path[0], climbed.tallies), climbed[:2]
 
-        drawn = moves.draw(mesh, count, model, keys[0], target)
+        drawn = moves.draw(mesh, model, keys[0], target, xp.ones(count))
         return when(ladder.rungs > 0, further, (add_lanes(tally, drawn.tallies), drawn[:2]))
 
     def repeat(carry: tuple[Point, Tally], keys: Array) -> tuple[tuple, tuple]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from semis_jax.maths.kernels.split import QUARTER_TURN, Target
-from semis_jax.maths.low_rank.form import standard
+from semis_jax.maths.low_rank.form import BLOCK, standard
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.compilation import has_accelerator
@@ -53,8 +53,8 @@ def initial_state(key: Array, goals: Goals, dense: Sizes) -> Wide:
         target=Target(standard(firm(positions[0])), zero, zero),
         gait=Gait(zero + QUARTER_TURN, zero + QUARTER_TURN, none + MOST_LEAPS, zeros + 1),
         ladder=Ladder(none, zero + 1),
-        bridge=bridge.empty(firm(zero), count, dimension, dense.stored),
-        watch=verdict.unchecked(xp.zeros((count, dimension + 1))),
+        bridge=bridge.empty(firm(zero), count, dimension, dense.stored, BLOCK),
+        watch=verdict.unchecked(xp.zeros((count, BLOCK + dimension + 1))),
         handover=xp.zeros((dense.length, dense.chains, 0)),
     )
     return firm(state)

@@ -11,6 +11,7 @@ from semis_jax.maths.estimators.tempering import Temperature
 from semis_jax.maths.estimators.weights import log_mean
 from semis_jax.maths.kernels.split import Target
 from semis_jax.maths.low_rank import fitting
+from semis_jax.maths.low_rank.form import BLOCK
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, epsilon, firm, namespace
 from semis_jax.maths.runtime.control import when
@@ -24,7 +25,7 @@ from semis_jax.methods.default.islands import merged
 from semis_jax.methods.default.moves.hamiltonian import BROKEN_SHARE, LEAST_STEP
 from semis_jax.methods.default.schedule import is_power_of_two
 from semis_jax.methods.default.steps import LISTED_ROUNDS, precision_flag
-from semis_jax.methods.default.wide import annealing, moves, rounds, trial
+from semis_jax.methods.default.wide import annealing, moves, rounds, search, trial
 from semis_jax.methods.default.wide.schedule import Findings, Stage, next_stage
 from semis_jax.methods.default.wide.state import Wide
 from semis_jax.methods.flags import Flag
@@ -39,6 +40,11 @@ LEVEL_SHARE = 0.05
 TRIAL_SHARE = 0.4
 # The power waits for chains that lag behind it, for up to this many levels in all.
 MOST_WAITS = 48
+# More axes are sought for this gain in the variance of ln w: at the posterior, and on the way,
+# where the reference only guides the moves.
+WORTHWHILE = 0.5, 4.0
+# At the posterior, the axes that are dropped may add this share of the misfit to it, or this much.
+MISFIT_SHARE, FINE = 0.1, 0.02
 # Another fit is made if the last left less than this share of the misfit, and more than this.
 IMPROVEMENT, SMALL_MISFIT = 0.7, 0.1
 # Below this acceptance of the jumps the rungs are doubled, while so many rounds can be paid for.
@@ -87,7 +93,7 @@ def _anneal(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> Wide:
     waits = lags & ~is_final & (history.waits < MOST_WAITS)
 
     def find_stragglers(found: tuple[Array, Tally]) -> tuple[Array, Tally]:
-        drawn = moves.draw(mesh, len(found[0]), model, keys[1], target)
+        drawn = moves.draw(mesh, model, keys[1], target, xp.ones(len(found[0])))
         is_lost = annealing.stragglers(level.heights, target.log_top + log_mean(drawn.log_ratios))
         return is_lost, add_lanes(found[1], drawn.tallies)
 
@@ -99,9 +105,14 @@ def _anneal(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> Wide:
     chains = pick(states, length - 1)
     power = xp.where(waits, target.power, annealing.next_power(level))
     misfit = annealing.deviation(rounds.log_ratios_at(target, chains)) ** 2
-    reference = annealing.refitted(target.reference, power, states, length, history.size)
+    negligible = xp.clip(xp.where(is_final, MISFIT_SHARE * misfit, np.inf), FINE, annealing.ROUGH)
+    reference = annealing.refitted(
+        target.reference, power, states, length, history.size, negligible
+    )
 
-    size = fitting.next_size(reference, history.size, ~lags)
+    worthwhile = xp.where(power == 1, *WORTHWHILE)
+    size = fitting.next_size(reference, history.size, worthwhile)
+    size = xp.minimum(size, history.size + ~lags)
     is_improving = (history.fits == 0) | (misfit < IMPROVEMENT * history.misfit)
     is_improving |= size > history.size
     is_broken = xp.mean(~xp.isfinite(chains.gradient.sum(axis=1))) > BROKEN_SHARE
@@ -147,10 +158,10 @@ def _try(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> Wide:
     """Search for peaks, and put them and the stray chains on trial. Those chains are replaced."""
     xp, keys, history, target = namespace(key), split(key, 3), state.history, state.target
     count, gait = len(state.chains.position), _common(state.gait)
-    peaks, is_peak, tally = trial.peaks(
+    peaks, is_peak, tally = search.peaks(
         keys[0], model, mesh, target, state.chains, state.status.tally
     )
-    drawn = moves.draw(mesh, count, model, keys[1], target)
+    drawn = moves.draw(mesh, model, keys[1], target, xp.ones(count))
     candidates = join([state.chains, peaks])
     log_ratios = rounds.log_ratios_at(target, candidates)
     limits = (
@@ -239,7 +250,12 @@ def _common(gait: moves.Gait) -> moves.Gait:
 
 
 def _features(target: Target, points: Point | rounds.Draws) -> Array:
-    return bridge.features(target.reference, points[0], points[1] - target.log_top)
+    """Led by the first axes, since a slow direction hardly shows in any one coordinate."""
+    xp, reference = namespace(points[0]), target.reference
+    axes = reference.axes[:BLOCK] / reference.widths[:BLOCK, None] / reference.scales
+    along = points[0] @ axes.T - axes @ reference.centre
+    rest = bridge.features(reference, points[0], points[1] - target.log_top)
+    return xp.concatenate([xp.arcsinh(along), rest], axis=-1)
 
 
 def _walks(state: Wide) -> Array:
@@ -260,7 +276,7 @@ def findings(state: Wide) -> Findings:
         reached_goals=(status.log_evidence_error <= goals.target_error)
         & (checks.ess >= goals.min_ess),
         can_anneal=left > moves.LENGTH * _walks(state) + 1,
-        can_try=left * (1 - TRIAL_SHARE) > trial.search_cost(len(state.chains.position)) + 1,
+        can_try=left * (1 - TRIAL_SHARE) > search.COST + 1,
         rounds_left=left / rounds.cost(state.ladder, state.gait),
         rungs=state.ladder.rungs,
         spent_share=status.tally.calls / goals.max_calls,
