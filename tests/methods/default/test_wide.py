@@ -199,6 +199,6 @@ def test_two_modes_are_handed_over_to_a_dense_run_which_resumes(tmp_path):
 def test_it_runs_traced_and_in_a_batch():
     _, model, exact = inverse(WIDE, 5)
     value = jax.jit(lambda key: sj.log_evidence(key, model, QUICK, strict=True))(jax.random.key(0))
-    assert value == pytest.approx(exact, abs=1e-6)
+    assert value == pytest.approx(exact, abs=1e-4)
     for result in sj.run_many(range(2), model, QUICK, batch_size=2):
         assert_right(result, exact)

@@ -1,5 +1,6 @@
 """The steps of a wide run."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -49,8 +50,8 @@ MISFIT_SHARE, FINE = 0.1, 0.02
 IMPROVEMENT, SMALL_MISFIT = 0.7, 0.1
 # Below this acceptance of the jumps the rungs are doubled, while so many rounds can be paid for.
 LOW_ACCEPTANCE, ROUNDS_AHEAD = 0.1, 10
-# On a normal posterior the weights are equal, and the error is rounding's and at least this.
-LEAST_ERROR = 1e-9
+# On a normal posterior the weights are equal. The error is then the mass that is of no account.
+LEAST_ERROR = math.exp(-annealing.NO_ACCOUNT)
 # If more than this share of the chains straggle, the best mode is hard to find, and so may a
 # better one be.
 MOST_STRAGGLERS = 0.9
