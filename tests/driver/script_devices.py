@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from driver_support import PriorSampling, data, hearing_ctrl_c, interrupt_after, make_model, stack
+from script_fixtures import WIDE_METHOD, make_wide_model
 
 import semis_jax as sj
 
@@ -22,7 +23,7 @@ def save_run(path, method, **options):
 
 def save_study(path, method, **options):
     for index, result in enumerate(
-        sj.run_many(range(5), make_model(), method, args=ARGS, **options)
+        sj.run_many(range(5), make_model(), method, args=ARGS, batch_size=4, **options)
     ):
         result.save(f"{path}-{index}.npz")
 
@@ -33,7 +34,8 @@ def on_four_devices(folder):
     for name, method in [("paper", sj.SeMIS.paper(num_samples=250)), ("default", sj.SeMIS())]:
         save_run(folder / f"{name}-sharded", method, mesh=mesh)
     with jax.set_mesh(mesh):
-        save_study(folder / "study-sharded", PriorSampling(), mesh=mesh, batch_size=4)
+        save_study(folder / "study-sharded", PriorSampling(), mesh=mesh)
+    sj.run(0, make_wide_model(), WIDE_METHOD, mesh=mesh).save(folder / "wide-sharded.npz")
 
 
 def in_two_processes(folder, port, index):

@@ -24,6 +24,11 @@ METHODS = {
     "abus": sj.ABUS(250),
 }
 CURVED_METHOD = sj.SeMIS(target_error=0.0015, min_ess=300, max_calls=120_000)
+WIDE_METHOD = sj.SeMIS(min_ess=100, max_calls=12_000)
+
+
+def make_wide_model():
+    return sj.Model(lambda x: -0.01 * x @ x, sj.Normal(0.0, 1.0, shape=257))
 
 
 def log_likelihood(params):
@@ -56,3 +61,4 @@ if __name__ == "__main__":
         write_checkpoint(
             DATA / f"{stem}-curved-{name}.npz", CURVED_METHOD, steps, make_curved_model
         )
+    write_checkpoint(DATA / f"{stem}-wide.npz", WIDE_METHOD, 2, make_wide_model)

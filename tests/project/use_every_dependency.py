@@ -1,5 +1,7 @@
 """Use each dependency as the package does. `test_lower_bounds.py` runs this in a scratch folder."""
 
+import collections
+import time
 from pathlib import Path
 
 import arviz
@@ -17,6 +19,8 @@ from scipy import stats
 
 import semis_jax as sj
 from semis_jax.applications.structural.records.reading import read_record
+from semis_jax.driver.running import workers
+from semis_jax.driver.running.job import make_job
 
 
 def series(y, seen):
@@ -44,6 +48,17 @@ def trace_the_default_method():
     """It alone uses optax and chex, which tracing reaches without the cost of compiling."""
     model = sj.Model(lambda x: -x, stats.invgamma(0.001, scale=0.001))
     jax.eval_shape(lambda key: sj.log_evidence(key, model), jax.random.key(0))
+
+
+def share_a_study():
+    """With loky and cloudpickle."""
+    model = sj.Model(lambda x: -(x**2), sj.Normal(0.0, 1.0))
+    job = make_job(model, sj.SeMIS.paper(100), None, np.zeros((1, 2), np.uint32), None, True)
+    with workers.Crew(job, 1, 1) as crew:
+        waiting = collections.deque([0])
+        while not crew.exchange(waiting):
+            assert crew.count == 1
+            time.sleep(0.1)
 
 
 def read_matlab_7_3():
@@ -76,3 +91,4 @@ if __name__ == "__main__":
     run_a_notebook()
     run_plot_and_export()
     trace_the_default_method()
+    share_a_study()

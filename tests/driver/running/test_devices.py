@@ -21,6 +21,7 @@ from driver_support import (
     wait_for,
 )
 from script_devices import ARGS
+from script_fixtures import WIDE_METHOD, make_wide_model
 
 import semis_jax as sj
 from semis_jax.driver import programs
@@ -42,6 +43,11 @@ def test_four_devices_agree_with_one(tmp_path):
         sharded, alone = sj.load(tmp_path / f"{name}-sharded.npz"), sj.run(0, make_model(), method)
         assert sharded.reliable and sharded.num_calls == alone.num_calls
         assert sharded.log_evidence == pytest.approx(alone.log_evidence, abs=1e-6)
+    sharded, alone = (
+        sj.load(tmp_path / "wide-sharded.npz"),
+        sj.run(0, make_wide_model(), WIDE_METHOD),
+    )
+    assert sharded.reliable and sharded.log_evidence == pytest.approx(alone.log_evidence, abs=1e-6)
 
 
 def test_two_processes_agree_with_one_and_only_the_first_prints_and_writes(tmp_path):
@@ -114,11 +120,16 @@ def test_the_default_method_is_continued_to_a_smaller_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method", [*METHODS.values(), sj.SuS(), sj.ABUS()], ids=[*METHODS, "sus", "abus"]
+    ("method", "make"),
+    [
+        *((method, make_model) for method in (*METHODS.values(), sj.SuS(), sj.ABUS())),
+        (sj.SeMIS(), make_wide_model),
+    ],
+    ids=[*METHODS, "sus", "abus", "wide"],
 )
-def test_steps_lower_for_cuda_and_tpu_with_no_float64_callback_or_rounded_product(method):
+def test_steps_lower_for_cuda_and_tpu_with_no_float64_callback_or_rounded_product(method, make):
     with jax.enable_x64(False):
-        model = make_model()
+        model = make()
         state = programs.start.jitted.eval_shape(method, model.dimension, np.zeros(2, np.uint32))
         steps = {step for step in method.steps if isinstance(state, step.takes) and not step.grows}
         calls = [(programs.advance, (step, None, model, state)) for step in steps]

@@ -11,7 +11,7 @@ from driver_support import (
     interrupt_after,
     make_curved_model,
 )
-from script_fixtures import CURVED_METHOD, DATA
+from script_fixtures import CURVED_METHOD, DATA, WIDE_METHOD, make_wide_model
 
 import semis_jax as sj
 from semis_jax.maths.proposals import families
@@ -128,3 +128,15 @@ def test_a_change_to_the_families_keeps_the_rounds(path, monkeypatch, version, c
         assert later["state/history/kept"] == kept_rounds(members) + 1
         uses_student = change == "removed"
         assert (later["state/watch/checks/acceptance"] < 0.7) == uses_student
+
+
+def test_a_wide_run_of_version_2_goes_on(path):
+    shutil.copy(DATA / "checkpoint-2-wide.npz", path)
+    steps = []
+    with after_each_step(steps.append):
+        result = sj.run(0, make_wide_model(), WIDE_METHOD, checkpoint=path)
+    assert result.reliable and result.levels.calls.sum() == result.num_calls
+    assert abs(result.log_evidence + 257 / 2 * np.log(1.02)) < 4 * result.log_evidence_error
+    with after_each_step(lambda _: steps.append(0)):
+        sj.run(0, make_wide_model(), WIDE_METHOD)
+    assert steps.count(0) == max(steps) + 2
