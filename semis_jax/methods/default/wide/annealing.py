@@ -51,6 +51,11 @@ class Annealing(NamedTuple):
     spread: Array  # the deviation of ln L there
     error: Array  # of the integration
 
+    @property
+    def log_evidence(self) -> Array:
+        """Short of the posterior, a lower bound."""
+        return self.log_evidences.mean() + (1 - self.power) * self.heights.mean()
+
 
 def begin(key: Array, draws: Point, log_mass: Array, count: int) -> tuple[Annealing, Array]:
     """The first level is by importance sampling. Also gives the draws that become the chains."""

@@ -21,17 +21,16 @@ def finish(state: Wide) -> Outcome:
     positions, log_likelihoods, log_weights = either(
         has_rounds, lambda: bridge.weighted_points(state.bridge), lambda: _chains(state)
     )
-    integral = level.log_evidences.mean() + (1 - level.power) * level.heights.mean()
     # With no overlap the bridge says nothing, and the integral is the better guess.
     log_evidence, error = choose(
         has_rounds & ~verdict.lacks_overlap(status.log_evidence_error),
         (status.log_evidence, status.log_evidence_error),
-        (integral, xp.maximum(level.error, verdict.NO_OVERLAP)),
+        (level.log_evidence, xp.maximum(level.error, verdict.NO_OVERLAP)),
     )
     flags = status.flags | _flags(state)
     outcome = Outcome(
         status=status._replace(flags=flags, log_evidence=log_evidence, log_evidence_error=error),
-        log_evidence_sis=integral,
+        log_evidence_sis=level.log_evidence,
         ess=xp.where(has_rounds, state.watch.checks.ess, 1.0 * count),
         weight_ess=xp.where(has_rounds, independent_size(state.bridge.sums), 1.0 * count),
         positions=positions,

@@ -79,45 +79,62 @@ def _sample_prior(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> W
 
 
 def _anneal(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> Wide:
-    xp, keys, history, target = namespace(key), split(key, 2), state.history, state.target
-    walks, is_final = _walks(state), target.power == 1
-    length = moves.LENGTH * walks
+    xp, keys, target, walks = namespace(key), split(key, 2), state.target, _walks(state)
+    length, is_final = moves.LENGTH * walks, target.power == 1
     most_leaps = xp.clip(LEVEL_SHARE * _calls_left(state) // length, 1, moves.MOST_LEAPS)
     gait = state.gait._replace(most_leaps=most_leaps.astype(np.int32))
     states, gait, tally = annealing.gather(
         keys[0], model, mesh, target, walks, state.chains, gait, state.status.tally
     )
-    level = annealing.integrated(state.annealing, target.power, states.log_likelihood, length)
     values = states.log_likelihood
+    level = annealing.integrated(state.annealing, target.power, values, length)
     lags = verdict.has_changed(values[length - 1] - values[length // 2 - 1])
-    has_risen = lags | verdict.has_changed(level.heights - state.annealing.heights)
-    waits = lags & ~is_final & (history.waits < MOST_WAITS)
+    is_steady = is_final & ~lags & ~verdict.has_changed(level.heights - state.annealing.heights)
 
     def find_stragglers(found: tuple[Array, Tally]) -> tuple[Array, Tally]:
         drawn = moves.draw(mesh, model, keys[1], target, xp.ones(len(found[0])))
         is_lost = annealing.stragglers(level.heights, target.log_top + log_mean(drawn.log_ratios))
         return is_lost, add_lanes(found[1], drawn.tallies)
 
-    nobody = xp.zeros(len(level.heights), bool)
-    is_lost, tally = when(is_final & ~has_risen, find_stragglers, (nobody, tally))
+    is_lost, tally = when(is_steady, find_stragglers, (xp.zeros(values.shape[1], bool), tally))
     places = annealing.replacements(is_lost)
     level = level._replace(log_evidences=level.log_evidences[places], heights=level.heights[places])
     states = when(is_lost.any(), lambda states: pick(states, np.s_[:, places]), states)
     chains = pick(states, length - 1)
-    power = xp.where(waits, target.power, annealing.next_power(level))
-    misfit = annealing.deviation(rounds.log_ratios_at(target, chains)) ** 2
-    negligible = xp.clip(xp.where(is_final, MISFIT_SHARE * misfit, np.inf), FINE, annealing.ROUGH)
-    reference = annealing.refitted(
-        target.reference, power, states, length, history.size, negligible
-    )
-
-    worthwhile = xp.where(power == 1, *WORTHWHILE)
-    size = fitting.next_size(reference, history.size, worthwhile)
-    size = xp.minimum(size, history.size + ~lags)
-    is_improving = (history.fits == 0) | (misfit < IMPROVEMENT * history.misfit)
-    is_improving |= size > history.size
     is_broken = xp.mean(~xp.isfinite(chains.gradient.sum(axis=1))) > BROKEN_SHARE
     is_rugged = (is_lost.mean() > MOST_STRAGGLERS) | (gait.angle < LEAST_STEP) | is_broken
+    moved = movement(state.chains.position, chains.position)
+    state = state._replace(
+        status=state.status._replace(tally=tally),
+        history=state.history._replace(is_rugged=state.history.is_rugged | is_rugged),
+        chains=chains,
+        annealing=level,
+        gait=gait,
+    )
+    state = _refitted(state, states, length, lags, is_steady & ~is_lost.any())
+    top, error = (
+        Temperature(state.target.log_top, level.power),
+        xp.where(is_final, level.error, np.nan),
+    )
+    log_normaliser = level.log_evidences.mean() - level.power * top.log_top
+    return with_row(state, top, level.log_evidence, error, log_normaliser, moved, True)
+
+
+def _refitted(state: Wide, states: Point, length: Array, lags: Array, is_steady: Array) -> Wide:
+    """With the next level's target, whose reference is fitted to the first `length` states."""
+    xp, history, old = namespace(state.key), state.history, state.target
+    is_final = old.power == 1
+    waits = lags & ~is_final & (history.waits < MOST_WAITS)
+    power = xp.where(waits, old.power, annealing.next_power(state.annealing))
+    misfit = annealing.deviation(rounds.log_ratios_at(old, state.chains)) ** 2
+    negligible = xp.clip(xp.where(is_final, MISFIT_SHARE * misfit, np.inf), FINE, annealing.ROUGH)
+    reference = annealing.refitted(old.reference, power, states, length, history.size, negligible)
+    target = Target(reference, power, state.chains.log_likelihood.max())
+
+    size = fitting.next_size(reference, history.size, xp.where(power == 1, *WORTHWHILE))
+    size = xp.minimum(size, history.size + ~lags)  # lagging chains make every axis look wrong
+    is_improving = (history.fits == 0) | (misfit < IMPROVEMENT * history.misfit)
+    is_improving = (is_improving | (size > history.size)) & (misfit > SMALL_MISFIT)
     history = history._replace(
         size=size,
         waits=history.waits + waits,
@@ -127,32 +144,13 @@ def _anneal(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> Wide:
         kept=0,
         retries=history.retries + (history.since_fit > 0),
         misfit=misfit,
-        is_settled=is_final
-        & ~has_risen
-        & ~is_lost.any()
-        & ~(is_improving & (misfit > SMALL_MISFIT)),
+        is_settled=is_steady & ~is_improving,
         is_tried=False,
-        is_rugged=history.is_rugged | is_rugged,
     )
-    log_top, log_evidence = chains.log_likelihood.max(), level.log_evidences.mean()
-    fitted = Target(reference, power, log_top)
-    baseline = verdict.Baseline(_features(fitted, chains), np.inf, 0.0, 0.0)
-    moved = movement(state.chains.position, chains.position)
-    state = state._replace(
-        status=state.status._replace(tally=tally),
-        history=history,
-        chains=chains,
-        annealing=level,
-        target=fitted,
-        gait=gait,
-        watch=state.watch._replace(baseline=baseline),
-    )
-    rough = log_evidence + (1 - level.power) * level.heights.mean()
-    error = xp.where(is_final, level.error, np.nan)
-    log_normaliser = log_evidence - level.power * log_top
-    return with_row(
-        state, Temperature(log_top, level.power), rough, error, log_normaliser, moved, True
-    )
+    # No earlier estimate stands to be outgrown.
+    baseline = verdict.Baseline(_features(target, state.chains), np.inf, 0.0, 0.0)
+    watch = state.watch._replace(baseline=baseline)
+    return state._replace(history=history, target=target, watch=watch)
 
 
 def _try(key: Array, model: Model, mesh: Mesh | None, state: Wide) -> Wide:
