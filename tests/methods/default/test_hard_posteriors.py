@@ -26,7 +26,7 @@ def test_a_named_problem(name):
     right_run(0, problem.model, problem.log_evidence)
 
 
-LOST_PHASE = pytest.mark.xfail(reason="4% of Z is missed", raises=AssertionError, strict=True)
+LOST_PHASE = pytest.mark.xfail(reason="4 to 7% of Z is missed", raises=AssertionError, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,7 @@ LOST_PHASE = pytest.mark.xfail(reason="4% of Z is missed", raises=AssertionError
         pytest.param(10001, id="blocks whose modes multiply"),
         pytest.param(10014, id="a mode under the heavy tails of others, with no gradient"),
         pytest.param(10017, id="labels that overlap", marks=LOST_PHASE),
+        pytest.param(12148, id="the neck of a centred hierarchy", marks=LOST_PHASE),
     ],
 )
 def test_a_generated_problem(seed):

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import semis_jax as sj
-from bench.scaling.cases import hierarchy, inverse
+from bench.scaling.cases import embedded, hierarchy, inverse
 from semis_jax.driver import memory
 from semis_jax.maths.kernels.split import Target
 from semis_jax.maths.low_rank.form import standard
@@ -173,6 +173,12 @@ def test_the_next_stage(history, findings, checks, expected):
 @pytest.mark.parametrize(("distance", "width"), [(3.0, 0.1), (0.0, 0.02)], ids=["apart", "spike"])
 def test_a_second_mode_beyond_a_dense_runs_reach_is_flagged(distance, width):
     result = sj.run(0, mixture(WIDE, distance, width, 0.0)[0], QUICK)
+    assert not result.reliable and WARNINGS[Flag.MISSED_PEAK] in result.warnings
+
+
+@pytest.mark.slow
+def test_a_spike_that_no_climb_from_afar_reaches_is_flagged():
+    result = sj.run(0, embedded(49, WIDE).model, QUICK)
     assert not result.reliable and WARNINGS[Flag.MISSED_PEAK] in result.warnings
 
 
