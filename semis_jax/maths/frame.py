@@ -72,8 +72,7 @@ def stretched(frame: Frame, axes: Array, widths: Array) -> Frame:
 
 def scatter(centred: Array, weights: Array, shrinkage: Array = 0.0) -> Array:
     """The weighted sum of outer products, `regularised`."""
-    weighted = centred * (weights**0.5)[:, None]
-    return regularised(weighted.T @ weighted, shrinkage)  # NumPy computes only half
+    return regularised((centred * weights[:, None]).T @ centred, shrinkage)
 
 
 def regularised(matrix: Array, shrinkage: Array = 0.0) -> Array:
