@@ -15,6 +15,9 @@ from semis_jax.methods.default.search import batches
 from semis_jax.methods.default.state import MAX_LEVELS, State
 from semis_jax.methods.default.verdict import lacks_overlap
 
+# The fits have found mass if ln Z has grown by this since the first, which is twice its noise then.
+REAL_GROWTH = 0.25
+
 
 def calls_left(state: State, share: float = 1.0) -> Array:
     """Of this share of the budget."""
@@ -47,6 +50,7 @@ def findings(state: State) -> Findings:
         search=_effort(state),
         checks=checks,
         earlier_acceptance=state.watch.baseline.acceptance,
+        gain=believed_gain(state),
         error=status.log_evidence_error,
         reached_goals=(status.log_evidence_error <= goals.target_error)
         & (checks.ess >= goals.min_ess),
@@ -58,6 +62,16 @@ def rough_log_evidence(state: State) -> Array:
     status, xp = state.status, namespace(state.key)
     is_void = (state.history.rounds > 0) & lacks_overlap(status.log_evidence_error)
     return xp.where(is_void, state.tempering.log_evidence, status.log_evidence)
+
+
+def has_grown(state: State) -> Array:
+    growth = rough_log_evidence(state) - state.history.first_log_evidence
+    return (state.history.fits > 1) & (growth > REAL_GROWTH)
+
+
+def believed_gain(state: State) -> Array:
+    """In many dimensions two fits differ by noise alone, which looks like a gain but adds no Z."""
+    return namespace(state.key).where(has_grown(state), state.history.gained, 0.0)
 
 
 def proceed(state: State) -> State:

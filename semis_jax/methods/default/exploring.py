@@ -25,6 +25,9 @@ from semis_jax.modelling.evaluation import Tally
 
 # The chance of being copied falls by e over this share of the ranks: at first, and between moves.
 FIRST_SHARE, LATER_SHARE = 1 / 16, 1 / 3
+# Where the ladder has lost mass, one explorer in this many is copied for its ln L instead. That
+# leads down a funnel's neck, where in many dimensions the highest ratios are only the fit's noise.
+CLIMBERS = 3
 # One explorer in this many starts on one of so many peaks, and one on a hybrid, if there are any.
 STARTS, MOST_PEAKS = 3, 4
 # The share of a fit's weight that explorers have: enough for components of their own.
@@ -41,34 +44,47 @@ def step(
     proposal: Proposal,
     states: Point,
     hybrids: Hybrids,
+    has_grown: Array,
     allowance: Array,
     tuning: Tuning,
     tally: Tally,
 ) -> tuple[Point, Tally]:
-    """From the last round's states. The explorers' are laid out alike."""
+    """From the last round's states. The explorers' are laid out alike.
+
+    ln Z `has_grown` if earlier fits have found mass that the ladder lost.
+    """
     count = states.position.shape[1]
     keys = split(key, 3 * walker.length + 1)
 
     def copied(key: Array, islands: Point, share: float) -> Point:
         def choose(own: Proposal, points: Point) -> Point:
-            log_ratios = own.log_ratios(points.position, points.log_likelihood)
-            ranks = namespace(log_ratios).argsort(-log_ratios)
-            log_chances = -np.arange(len(ranks)) / (share * len(ranks))
-            return pick(
-                points, ranks[systematic_resample(uniform(key), log_chances, count // ISLANDS)]
-            )
+            log_ratios, size = own.log_ratios(*points[:2]), count // ISLANDS
+            xp, climbers = namespace(log_ratios), size // CLIMBERS
+            thin = _highest(key, log_ratios, share, size)
+            high = _highest(key, points.log_likelihood, share / 2, climbers)
+            both = xp.concatenate([thin[: size - climbers], high])
+            return pick(points, xp.where(has_grown, both, thin))
 
         return merged(each_island(choose, proposal, islands))
 
     def advance(carry: tuple[Point, Tuning, Tally], keys: Array) -> tuple[tuple, Point]:
         uniforms = to_uniform(normals(keys[0], (2, count)))
-        moved, *rest = rounds.move(keys[1], walker, proposal, uniforms, allowance, True, *carry)
+        moved, *rest = rounds.move(
+            keys[1], walker, proposal, uniforms, allowance, True, *carry, may_cross=True
+        )
         return (copied(keys[2], halves(moved), LATER_SHARE), *rest), moved
 
     start = halves(copied(keys[-1], by_island(states), FIRST_SHARE))
     start = merged(each_island(partial(_on_finds, hybrids), proposal, start))
     end, explorers = scan(advance, (start, tuning, tally), keys[:-1].reshape(-1, 3, 2))
     return explorers, end[2]
+
+
+def _highest(key: Array, values: Array, share: float, count: int) -> Array:
+    """Places drawn by rank, highest first. The chance falls by e over this share of the ranks."""
+    ranks = namespace(values).argsort(-values)
+    log_chances = -np.arange(len(ranks)) / (share * len(ranks))
+    return ranks[systematic_resample(uniform(key), log_chances, count)]
 
 
 def _on_finds(hybrids: Hybrids, own: Proposal, explorers: Point) -> Point:

@@ -69,16 +69,16 @@ def _last_level(state: State) -> tuple[Array, Array, Array]:
 def _flags(state: State) -> Array:
     xp, status, ladder = namespace(state.key), state.status, state.tempering
     variance = ladder.variance + status.log_evidence_error**2
-    chains = state.particles.position.shape[1]
+    chains, seen = state.particles.position.shape[1], findings(state)
     found = verdict.flags(
         state.watch.checks,
         verdict.lost_mass(
             ladder.lowest_log_evidence, status.log_evidence, variance, status.num_levels
         ),
-        has_fresh_news(findings(state).search),
+        has_fresh_news(seen.search) | (seen.gain >= verdict.LARGE_GAIN),
         (chains < CPU_CHAINS) & (state.proposal.mixture.size.max() * CHAINS_A_MODE > chains),
         xp.where(state.tuning.use_gradient, 0.0, state.tuning.open_share),
     )
-    found |= flag_if(Flag.CALL_LIMIT, ~findings(state).reached_goals & (status.flags == 0))
+    found |= flag_if(Flag.CALL_LIMIT, ~seen.reached_goals & (status.flags == 0))
     unfinished = flag_if(Flag.UNFINISHED, status.flags & ~int(Flag.NOISY) == 0)
     return xp.where(state.history.kept > 0, found, unfinished)

@@ -14,7 +14,7 @@ from semis_jax.maths.proposals.clustering import assign
 from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.maths.runtime.control import scan, when
 from semis_jax.maths.runtime.trees import choose_rows, filled, pick, stack
-from semis_jax.maths.symmetry import is_folded
+from semis_jax.maths.symmetry import fold, is_folded
 from semis_jax.maths.variates import normals, split, to_uniform
 from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.default.islands import ISLANDS, halves, merged, side_by_side
@@ -124,8 +124,13 @@ def move(
     chains: Point,
     tuning: Tuning,
     tally: Tally,
+    may_cross: bool = False,
 ) -> tuple[Point, Tuning, Tally]:
-    """One local move, for which each chain has two `uniforms`."""
+    """One local move, for which each chain has two `uniforms`.
+
+    One that leaves the symmetry's fundamental domain is undone. If it `may_cross`, it is folded
+    back instead, which doesn't keep the posterior but reaches the parts that the walls cut off.
+    """
     lanes = np.arange(len(chains.position))
     frames, chances = _frames(proposal, chains.position, uniforms[0])
     path = walk(key, walker, Setting(1.0, frames, allowance, True, adapt), 1, chains, tuning, tally)
@@ -133,6 +138,10 @@ def move(
     moved, unmoved = pick(path.states, 0), chains._replace(gradient=path.first_gradient)
     after = _chances(proposal, moved.position)[frames.labels % _rows(proposal), lanes]
     is_kept = (uniforms[1] * chances <= after) & is_folded(proposal.symmetry, moved.position)
+    if may_cross:
+        is_kept |= ~is_folded(proposal.symmetry, moved.position)
+        positions, gradients = fold(proposal.symmetry, moved.position, moved.gradient)
+        moved = Point(positions, moved.log_likelihood, gradients)
     return choose_rows(is_kept, moved, unmoved), path.tuning, path.tally
 
 

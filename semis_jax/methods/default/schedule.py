@@ -12,6 +12,7 @@ from semis_jax.methods.default.rounds import DRAWS
 from semis_jax.methods.default.verdict import (
     FINE_ACCEPTANCE,
     GOOD_ACCEPTANCE,
+    LARGE_GAIN,
     Checks,
     lacks_overlap,
 )
@@ -44,6 +45,7 @@ class History(NamedTuple):
     kept: Array  # rounds in the estimate; 0 during burn-in
     unfitted_batches: Array  # of the search, that have found new peaks since the last fit
     gained: Array  # the share of Z that the last fit brought within reach
+    first_log_evidence: Array  # by the first proposals
     is_fit_due: Array  # as after the search has found new peaks
     is_explored: Array  # the last explorers found nothing that matters
     is_refuted: Array  # a symmetry that was folded by has proved false, so none is sought again
@@ -68,6 +70,7 @@ class Findings(NamedTuple):
     search: Effort
     checks: Checks
     earlier_acceptance: Array  # before the last fit
+    gain: Array  # the last fit's, or 0 where that may be only noise
     error: Array
     reached_goals: Array  # the asked error and effective sample size
 
@@ -123,6 +126,7 @@ def next_stage(history: History, findings: Findings, budget: Budget) -> Array:
     has_hope = ~lacks_overlap(findings.error) | (history.fits < FITS_TO_DESPAIR)
     may_fit, may_redo = may_fit & has_hope, may_redo & has_hope
     may_search = findings.search.is_possible & (budget.spent_share < SEARCHING_SHARE)
+    may_search &= ~findings.search.has_hybrids | (history.fits < MOST_FITS)  # else flagged anyway
     must_meet = checks.disagree & may_redo & (history.meetings < MOST_MEETINGS)
     must_meet &= ~lacks_overlap(findings.error) | (history.meetings == 0)
     must_explore = burning_in & _should_explore(history, findings) & may_fit
@@ -207,7 +211,7 @@ def _should_explore(history: History, findings: Findings) -> Array:
     """Before any fit; and for its own sake, unless the first proposal is close."""
     is_close = (history.fits == 1) & (findings.checks.acceptance > FINE_ACCEPTANCE)
     is_open = ~history.is_explored & ~is_close & (history.fits < EXPLORED_FITS)
-    is_open |= findings.search.has_hybrids
+    is_open |= findings.search.has_hybrids | (findings.gain >= LARGE_GAIN)
     return (is_fit_due(history, findings) | is_open) & (history.since_fit >= ROUNDS_TO_TELL)
 
 

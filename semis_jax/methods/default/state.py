@@ -86,7 +86,7 @@ def initial_state(key: Array, goals: Goals, sizes: Sizes) -> State:
         levels=empty_levels(MAX_LEVELS, xp),
         goals=goals,
         key=key,
-        history=History._make([count] * 8 + [zero] + [no] * 4),
+        history=History._make([count] * 8 + [zero] * 2 + [no] * 4),
         particles=particles,
         earlier=join([particles] * EARLIER_ROUNDS[dimension > FEW_DIMENSIONS]),
         explorers=join([particles] * 2),

@@ -27,9 +27,11 @@ from semis_jax.methods.default import (
     verdict,
 )
 from semis_jax.methods.default.course import (
+    believed_gain,
     budget,
     calls_left,
     findings,
+    has_grown,
     proceed,
     record,
     rough_log_evidence,
@@ -161,9 +163,11 @@ def _fit(key: Array, model: None, mesh: Mesh | None, state: State) -> State:
     # Only the fits of a poor proposal have more noise than this.
     has_stalled &= (is_poor & ~state.search.hybrids.are_waiting) | (gained < hybrids.LEAST_GAIN)
     is_explored = (history.fits > 0) & (gained < WORTH_EXPLORING) | has_stalled
-    history = history._replace(
-        fits=history.fits + 1, gained=gained, is_explored=is_explored | is_wide
-    )
+    first = choose(history.fits <= 1, log_evidence, history.first_log_evidence)
+    history = history._replace(fits=history.fits + 1, gained=gained, first_log_evidence=first)
+    is_small = believed_gain(state._replace(history=history)) < verdict.LARGE_GAIN
+    is_explored &= is_small
+    history = history._replace(is_explored=is_explored | (is_wide & is_small))
     state = state._replace(search=batches.after_fit(state.search, gained))
     refitted = state._replace(
         history=history._replace(since_fit=0, kept=0, unfitted_batches=0, is_fit_due=False),
@@ -216,6 +220,7 @@ def _explore(key: Array, model: Model, mesh: Mesh | None, state: State) -> State
         state.proposal,
         state.particles,
         state.search.hybrids,
+        has_grown(state),
         budget(state).left / ROUNDS_AHEAD[0],
         state.tuning,
         status.tally,
@@ -282,7 +287,9 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
         bridge=kept,
         watch=watch,
     )
-    error = namespace(error).hypot(error, is_kept * bridge.UNFILLED * watch.checks.frozen)
+    unreached = verdict.unreached(believed_gain(state), state.goals.target_error)
+    xp, unfilled = namespace(error), bridge.UNFILLED * watch.checks.frozen
+    error = xp.hypot(error, is_kept * xp.hypot(unfilled, unreached))
     has_row = (history.rounds <= LISTED_ROUNDS) | is_power_of_two(history.rounds - 1)
     log_evidence = state.proposal.log_top + log_change
     return record(state, log_evidence, error, log_change, made.movement, has_row)

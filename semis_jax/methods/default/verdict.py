@@ -32,6 +32,10 @@ NO_OVERLAP = 0.5
 LADDER_NATS, LADDER_ERRORS, LADDER_NATS_A_LEVEL = 1.0, 5, 0.05
 # The islands' estimates disagree if they differ by this many of its standard errors.
 DISAGREEMENT = 3.5
+# A fit that brings this share of Z within reach has left more beyond it, so a run can't end there.
+LARGE_GAIN = 0.1
+# After a smaller gain the error allows for this part of it, up to this part of the asked error.
+BEYOND_REACH, MOST_OF_GOAL = 0.15, 0.75
 # Slices may stay open in this share of the chains, which then only rest for a move.
 OPEN_SHARE = 0.05
 
@@ -176,6 +180,11 @@ def lost_mass(lowest_island: Array, log_evidence: Array, variance: Array, levels
     """
     allowed = LADDER_NATS + LADDER_ERRORS * variance**0.5 + LADDER_NATS_A_LEVEL * levels
     return lowest_island - log_evidence > allowed
+
+
+def unreached(gained: Array, target_error: Array) -> Array:
+    """An error for the end of a tail that each fit follows only a little further."""
+    return namespace(gained).minimum(BEYOND_REACH * gained, MOST_OF_GOAL * target_error)
 
 
 def flags(

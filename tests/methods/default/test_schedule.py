@@ -19,6 +19,7 @@ USUAL = {
     **{"has_hybrids": False, "earlier_acceptance": 0.0, "reached_goals": False},
     **{"acceptance": 0.6, "ess": 1000.0, "frozen": 0.0, "remembers": False, "drifts": False},
     **{"stray": False, "heavy_tail": False, "disagree": False, "outlier": False},
+    **{"first_log_evidence": 0.0, "gain": 0.0},
     **{"left": 5000.0, "spent_share": 0.01, "move_cost": 2.0},
 }
 LADDER = {"last": Stage.TEMPER, "fits": 0, "rounds": 0, "since_fit": 0}
@@ -55,6 +56,14 @@ CASES = {
     "hybrids are explored from": ({"has_hybrids": True}, Stage.EXPLORE),
     "a fair proposal is explored": ({"is_explored": False}, Stage.EXPLORE),
     "a close first one isn't": ({"is_explored": False, "fits": 1, "acceptance": 0.9}, Stage.BRIDGE),
+    "a large gain is followed up after any number of fits": (
+        {"fits": 15, "gain": 0.2},
+        Stage.EXPLORE,
+    ),
+    "with no fit left, hybrids end the search": (
+        {"fits": 20, "has_hybrids": True, "calls": 500},
+        Stage.BRIDGE,
+    ),
     "explorers lead to a fit": ({"last": Stage.EXPLORE}, Stage.FIT),
     "islands that disagree meet": (KEEPING | {"disagree": True, "reached_goals": True}, Stage.MEET),
     "not for ever": (KEEPING | {"disagree": True, "meetings": 3}, Stage.BRIDGE),

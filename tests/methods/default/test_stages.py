@@ -250,7 +250,9 @@ def test_explorers_bring_a_tail_that_the_proposal_misses_within_reach():
     narrow = of_both_islands(single(frame_at(0, 0.25), CAPACITY))
     states = exact(LENGTH, CHAINS, shares=[1, 0])
     nothing = hybrids.none(states.position[0, :2])
-    explorers, tally = exploring.step(key(0), WALKER, narrow, states, nothing, 7.0, tuning(), TALLY)
+    explorers, tally = exploring.step(
+        key(0), WALKER, narrow, states, nothing, False, 7.0, tuning(), TALLY
+    )
     radii = [np.linalg.norm(each.position - CENTRES[0], axis=-1) for each in (explorers, states)]
     assert tally.calls > 0 and np.median(radii[0]) > np.quantile(radii[1], 0.6)
     wide = fit(join([states, states]), False, narrow, explorers)
