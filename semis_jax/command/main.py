@@ -15,6 +15,7 @@ import numpy as np
 
 import semis_jax as sj
 from semis_jax.command import options, sampling, structural
+from semis_jax.modelling.bridges.pools import WorkerError
 
 
 class _Command(NamedTuple):
@@ -113,7 +114,7 @@ def _has_checkpoint(arguments: argparse.Namespace) -> bool:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         message = f"{error.filename}: {error.strerror}."
-    elif isinstance(error, ValueError | TypeError | OSError | ImportError):
+    elif isinstance(error, ValueError | TypeError | OSError | ImportError | WorkerError):
         message = str(error)
     else:
         message = f"{type(error).__name__}: {error} (--traceback shows where)"

@@ -13,7 +13,7 @@ from semis_jax.driver.storage.disk_cache import SharedFolderError
 
 _LADDER_SETTINGS = ("num_samples", "level_probability", "max_levels", "max_calls")
 _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "semis": (sj.SeMIS, ("target_error", "min_ess", "max_calls")),
+    "semis": (sj.SeMIS, ("target_error", "min_ess", "max_calls", "frugal")),
     "paper": (sj.SeMIS.paper, _LADDER_SETTINGS),
     "sus": (sj.SuS, _LADDER_SETTINGS),
     "abus": (sj.ABUS, _LADDER_SETTINGS),
@@ -41,6 +41,11 @@ def add_sampling_flags(parser: argparse.ArgumentParser) -> None:
     )
     for name, (metavar, text) in _SETTINGS.items():
         group.add_argument(flag(name), type=float, metavar=metavar, help=text)
+    group.add_argument(
+        "--frugal",
+        action=argparse.BooleanOptionalAction,
+        help="semis: spend few calls (default: where there is no gradient)",
+    )
     group.add_argument("--float32", action="store_true", help="compute in float32, not float64")
     group.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
     group.add_argument(
@@ -64,7 +69,8 @@ def set_up(arguments: argparse.Namespace) -> None:
 
 def _build_method(arguments: argparse.Namespace) -> Any:
     build, known = _METHODS[arguments.method]
-    given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    names = (*_SETTINGS, "frugal")
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     for name in given.keys() - set(known):
         raise ValueError(
             f"{flag(name)} isn't a setting of --method {arguments.method}, "

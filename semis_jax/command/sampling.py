@@ -14,6 +14,7 @@ from semis_jax.command.model_file import load_model
 from semis_jax.command.options import flag
 from semis_jax.driver.results.record import SCALARS
 from semis_jax.driver.storage.archive import writable_target
+from semis_jax.modelling.bridges.numpy_model import HostModel
 from semis_jax.modelling.names import flatten_named
 
 Report = tuple[dict[str, Any], str]
@@ -21,6 +22,9 @@ Report = tuple[dict[str, Any], str]
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE.py", help="a file that defines `model`")
+    parser.add_argument(
+        "--workers", type=int, metavar="N", help="processes that share a NumPy likelihood's calls"
+    )
     _add_file_flags(parser)
 
 
@@ -39,7 +43,17 @@ def add_summary_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_file(arguments: argparse.Namespace) -> Report:
-    return _report(_sample(load_model(arguments.file), arguments))
+    if arguments.workers is not None and arguments.workers < 1:
+        raise ValueError(f"--workers must be at least 1, not {arguments.workers}.")
+    model = load_model(arguments.file)
+    if arguments.workers is not None:
+        if not isinstance(model, HostModel):
+            raise ValueError(
+                f"--workers is for a model from Model.from_numpy, but that in {arguments.file} is "
+                "compiled by JAX. Leave the flag out."
+            )
+        model = model.with_pool(arguments.workers)
+    return _report(_sample(model, arguments))
 
 
 def run_demo(arguments: argparse.Namespace) -> Report:

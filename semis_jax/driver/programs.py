@@ -44,8 +44,8 @@ def conclude(finish: Callable[[Any], Outcome], state: Any) -> Outcome:
 
 @program("the samples")
 def report(model: Model, positions: Array) -> Any:
-    """What a result's `samples` hold at these positions."""
-    return map_in_chunks(model.reported, positions)
+    """What a result's `samples` hold at these positions, once the model has `completed` them."""
+    return map_in_chunks(model.reported_by_jax, positions)
 
 
 @program("the likelihood")

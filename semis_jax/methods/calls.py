@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.runtime.compilation import routine
 from semis_jax.maths.runtime.lanes import map_chains
+from semis_jax.modelling.bridges.pools import WorkerError
 from semis_jax.modelling.bridges.relay import numpy_silenced
 from semis_jax.modelling.evaluation import (
     Tally,
@@ -41,8 +42,8 @@ def try_batch(
         # The outer context is what the likelihood's own arithmetic gets.
         with np.errstate(all="ignore"), numpy_silenced():
             values, lanes = evaluate_lanes(mesh, model, positions, active)
-    except Exception:
-        if not model.on_host:
+    except Exception as error:
+        if not model.on_host or isinstance(error, WorkerError):
             raise
         return _try_singly(model, positions, active, tally, mesh)
     excused = lanes._replace(nans=0 * lanes.nans, fault=0 * lanes.fault)

@@ -43,6 +43,12 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return str(value)
 
 
+def choice_or_none(name: str, value: Any) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True, False or None, but it is {value!r}.")
+    return None if value is None else bool(value)
+
+
 def store(settings: Any, **values: Any) -> None:
     """Put checked values into a frozen dataclass, from its `__post_init__`."""
     for name, value in values.items():

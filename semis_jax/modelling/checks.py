@@ -15,7 +15,10 @@ _NOT_JAX = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _STAGES = {
-    "parameters": ("the prior", "give scipy.stats distributions, which work as they are"),
+    "parameters": (
+        "the prior",
+        "give scipy.stats distributions, which work as they are, or use Model.from_numpy",
+    ),
     "log_likelihood_at": (
         "the log likelihood",
         "keep it as it is and build the model with Model.from_numpy",

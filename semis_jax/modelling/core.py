@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -80,12 +80,15 @@ class ModelCore(Node, abc.ABC):
         if self._derived.value is None:
             return parameters
         derived = self._derived.value(parameters, *self._arguments.traced())
-        if not isinstance(derived, Mapping):
-            raise TypeError(f"derived must return a dict, not {type(derived).__name__}.")
-        named = parameters if isinstance(parameters, dict) else flatten_named(parameters)
-        if shared := named.keys() & derived.keys():
-            raise ValueError(f"derived returns {sorted(shared)}, which the prior names already.")
-        return {**named, **jax.tree.map(jnp.asarray, dict(derived))}
+        return with_derived(parameters, derived, jnp.asarray)
+
+    def reported_by_jax(self, position: Array) -> Any:
+        """What JAX can compute of `reported`. The rest is left to `completed`."""
+        return self.reported(position)
+
+    def completed(self, samples: Any) -> Any:
+        """`reported` at many points, from `reported_by_jax` at them as NumPy arrays."""
+        return samples
 
     def is_accurate(self, position: Array) -> Array:
         """Whether the position is within the range in which the prior's map can be trusted."""
@@ -113,6 +116,16 @@ class ModelCore(Node, abc.ABC):
 
     def __repr__(self) -> str:
         return f"Model({self._log_likelihood!r}, dimension={self.dimension})"
+
+
+def with_derived(parameters: Any, derived: Any, convert: Callable[[Any], Any] = np.asarray) -> Any:
+    """One dict of both."""
+    if not isinstance(derived, Mapping):
+        raise TypeError(f"derived must return a dict, not {type(derived).__name__}.")
+    named = parameters if isinstance(parameters, dict) else flatten_named(parameters)
+    if shared := named.keys() & derived.keys():
+        raise ValueError(f"derived returns {sorted(shared)}, which the prior names already.")
+    return {**named, **jax.tree.map(convert, dict(derived))}
 
 
 def _as_scalar(value: Any) -> Array:

@@ -21,7 +21,8 @@ class Model(ModelCore):
     Args:
         log_likelihood: a JAX function `(params, *args)` of one point, which returns a scalar.
             It may return -inf where the likelihood is zero.
-        prior: one distribution or any pytree of them. `params` has the same structure.
+        prior: one distribution or any pytree of them. `params` has the same structure. A plain
+            number or array in it is a fixed parameter.
         args: data for the likelihood. Arrays and numbers are traced, so new data of the same
             shape compile nothing. Other values, and integers that set a shape, are constants.
             Arrays are copied: use `with_args` for new values.
@@ -61,6 +62,7 @@ class Model(ModelCore):
         *,
         derived: Callable[..., Mapping[str, Any]] | None = None,
         nan_is_zero: bool = False,
+        blobs: bool = False,
     ) -> "Model":
         """A model whose likelihood is any Python code: NumPy, a legacy code, an outside solver.
 
@@ -69,17 +71,20 @@ class Model(ModelCore):
 
         Args:
             log_likelihood: a function `(params, *args)` that returns a scalar.
-            prior: as for `Model`. It runs in JAX.
+            prior: as for `Model`. The function of a `UnitCube` or `Transform` may be NumPy code
+                too, as a nested sampler's `prior_transform` is.
             args: any values, which reach the function unrounded.
             vectorized: give the function many points at once, along a leading axis of every
                 parameter. It returns a value for each.
-            pool: anything with a `map` method, to share out the points. Start processes with
-                "spawn" or "forkserver", since a fork of a process that runs JAX can hang.
-            derived: as for `Model`: a JAX function `(params, *args)`.
+            pool: what shares out the points: a number of worker processes, a `multiprocessing`
+                pool, a `concurrent.futures` executor (such as mpi4py's), a Dask client, or
+                anything with a `map` method.
+            derived: as for `Model`, in JAX or NumPy.
             nan_is_zero: as for `Model`.
+            blobs: the function returns ln L and a dict of by-products, which join the samples.
         """
         build = _as_model(HostModel)
-        return build(log_likelihood, prior, args, vectorized, pool, derived, nan_is_zero)
+        return build(log_likelihood, prior, args, vectorized, pool, derived, nan_is_zero, blobs)
 
     @staticmethod
     def from_numpyro(fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Model":

@@ -37,7 +37,8 @@ def stage(model: Model) -> Model:
     except Exception:
         # Either of these may say why.
         _check_dimension(model)
-        check_traceable(model)
+        if not model.on_host:
+            check_traceable(model)
         raise
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 import semis_jax
 
 PACKAGE = Path(semis_jax.__file__).parent
-LAYERS = ["modelling", "maths", "methods", "driver", "reports", "public", "applications", "command"]
+LAYERS = ["modelling", "maths", "methods", "driver", "reports", "public", "applications"]
+LAYERS += ["command", "plugins"]
 # Applications may use what the package exports, and the helpers that it offers to models.
 OPEN_TO_APPLICATIONS = ("semis_jax.applications", "semis_jax.modelling.extras")
 
@@ -51,8 +52,9 @@ def test_no_files_import_each_other_in_a_circle():
     assert order.index("semis_jax.modelling.core") < order.index("semis_jax.modelling.model")
 
 
-def test_applications_use_the_public_interface_only():
-    used = {name for module, name in imports() if module.startswith("semis_jax.applications")}
+def test_applications_and_plugins_use_the_public_interface_only():
+    outer = ("semis_jax.applications", "semis_jax.plugins")
+    used = {name for module, name in imports() if module.startswith(outer)}
     private = [
         name
         for name in used - {"semis_jax"}
@@ -69,7 +71,7 @@ before = dict(jax.config.values)
 import semis_jax.command.main
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
-assert not {"matplotlib", "corner", "arviz", "numpyro", "h5py"} & sys.modules.keys()
+assert not {"matplotlib", "corner", "arviz", "numpyro", "h5py", "bilby"} & sys.modules.keys()
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")

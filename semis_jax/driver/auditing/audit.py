@@ -66,7 +66,7 @@ class Audit:
             return _noted(result, "not checked", "a TPU has no float64")
         try:
             if source.on_host:
-                size, calls = _rounding_on_host(self.reference, result, source)
+                size, calls = _rounding_on_host(self.reference, result, source, staged)
                 result = dataclasses.replace(result, num_calls=result.num_calls + calls)
             else:
                 size = _rounding(self.reference, result, source, staged)
@@ -163,15 +163,18 @@ def _share_cut_off(
 
 
 def _prior_and_correction(model: Model, position: Any) -> Any:
-    return model.parameters(position), working(model._prior.log_correction(position))
+    return model._prior.transform(position), working(model._prior.log_correction(position))
 
 
-def _rounding_on_host(reference: Reference, result: Result, source: Any) -> tuple[float, int]:
+def _rounding_on_host(
+    reference: Reference, result: Result, source: Any, staged: Model
+) -> tuple[float, int]:
     """The likelihood is in float64 already, so only its parameters were rounded."""
     chosen = spread_evenly(result.log_weights, _POINTS)
     parameters, corrections = reference.at(source, result.positions[chosen])
-    samples = flatten_named(result.samples)
-    pairs = [(leaf, samples[name][chosen]) for name, leaf in flatten_named(parameters).items()]
+    rounded = programs.report(staged, result.positions[chosen])
+    samples = flatten_named(jax.tree.map(np.asarray, rounded))
+    pairs = [(leaf, samples[name]) for name, leaf in flatten_named(parameters).items()]
     wide, narrow = (
         np.hstack([leaf.reshape(_POINTS, -1) for leaf in leaves], dtype=float)
         for leaves in zip(*pairs, strict=True)
@@ -179,7 +182,7 @@ def _rounding_on_host(reference: Reference, result: Result, source: Any) -> tupl
     if np.all(np.abs(wide - narrow).mean(axis=0) <= _NOTICEABLE * _width_of_peaks(wide)):
         return 0.0, 0
     few = jax.tree.map(lambda leaf: leaf[:_HOST_POINTS], parameters)
-    values = source._host.call.at(few, source.args)
+    values = source._host.at(few, source.args)
     if isinstance(values, Failure):
         raise values.error
     changes = _screened(values + corrections[:_HOST_POINTS])

@@ -13,6 +13,7 @@ from semis_jax.maths.runtime.arrays import working_type
 from semis_jax.maths.variates import typed_key
 from semis_jax.methods.refresh import refresh
 from semis_jax.methods.settings import whole_number
+from semis_jax.modelling.bridges.numpy_model import new_visit, samples_of
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.staging import stage
 
@@ -48,7 +49,7 @@ def draw_posterior(result: Record, key: Any, count: int, model: Model | None, st
     moved = refresh(typed_key(words), model, positions, log_likelihoods, steps)
     draws = jax.tree.map(np.asarray, programs.report(model, moved))
     model.raise_pending()
-    return draws
+    return samples_of(model, draws, np.asarray(moved), new_visit(model))[0]
 
 
 def spread_evenly(log_weights: np.ndarray, count: int) -> np.ndarray:

@@ -18,10 +18,11 @@ from semis_jax.driver.running import assembly, workers
 from semis_jax.driver.running.job import IDLE, Job
 from semis_jax.driver.running.progress import Progress
 from semis_jax.driver.running.review import Reviewer
-from semis_jax.driver.running.runners import Batch, Runner, drive
+from semis_jax.driver.running.runners import Batch, Runner, Single, drive
 from semis_jax.driver.storage.checkpoint import Checkpoint, Position
 from semis_jax.maths.runtime.compilation import announcing
 from semis_jax.methods.contract import DONE, Status
+from semis_jax.modelling.bridges.pools import WorkerError
 
 # A batch takes new runs once this share of its lanes have ended, since results are made for all.
 REFILLED_SHARE = 0.5
@@ -88,7 +89,7 @@ class _Execution:
         refills: bool,
     ) -> None:
         self.job, self.display, self.checkpoint, self.crew = job, display, checkpoint, crew
-        self.results, self.width, self.runs, self.state = position
+        self.results, self.width, self.runs, self.state, self.blobs = position
         begun = {*self.results, *self.runs}
         self.waiting = deque(run for run in range(len(job.words)) if run not in begun)
         self.refills = refills
@@ -103,18 +104,20 @@ class _Execution:
             if len(self.raised) == count:
                 raise self.raised[0]  # not one run's failure, but a fault in the likelihood
             if self.checkpoint:  # a single run keeps its state too, so that it can be taken further
-                last = None if self.job.is_study else self.state
-                self.checkpoint.write(Position(self.results, self.width, (), last))
+                last = (None, None) if self.job.is_study else (self.state, self.blobs)
+                self.checkpoint.write(Position(self.results, self.width, (), *last))
         return [self.results[run] for run in range(count)]
 
     def _advance(self) -> None:
         """Until the runs under way have ended, or enough of them to refill their lanes."""
-        runner = self._load()
+        is_resumed, runner = self._is_under_way(), self._load()
+        if isinstance(runner, Single):
+            self.blobs = runner.visit.blobs = self.blobs if is_resumed else runner.visit.blobs
         self.results |= self.crew.exchange(self.waiting)
         try:
             self.state = drive(runner, self.state, lambda *now: self._after_step(runner, *now))
         except Exception as error:
-            if not (self.job.is_study and self.job.model.on_host):
+            if not (self.job.is_study and self.job.model.on_host) or isinstance(error, WorkerError):
                 raise
             self.raised.append(error)
             text = " ".join("".join(traceback.format_exception_only(error)).split())
@@ -159,7 +162,7 @@ class _Execution:
         # A run that fails leaves its last good checkpoint, to go on from once the cause is gone.
         if self.checkpoint and (self.job.is_study or not assembly.failed(status)):
             is_last = not self.job.is_study and bool(status.phase == DONE)
-            position = Position(self.results, self.width, self.runs, state)
+            position = Position(self.results, self.width, self.runs, state, self.blobs)
             self.checkpoint.after_step(runner, position, is_last)
         if not (self.refills and self.waiting and isinstance(runner, Batch)):
             return False

@@ -1,6 +1,6 @@
 """One run and a batch of runs behind one interface, and the host loop over either."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from semis_jax.maths.variates import typed_key
 from semis_jax.methods import overflow
 from semis_jax.methods.contract import DONE, Method, Outcome, Status, Step
 from semis_jax.modelling.bridges import relay
+from semis_jax.modelling.bridges.numpy_model import new_visit, samples_of
 from semis_jax.modelling.model import Model
 
 
@@ -30,6 +31,7 @@ class Single:
     def __init__(self, model: Model, method: Method, mesh: Mesh | None, words: np.ndarray):
         self.model, self.method, self.mesh, self.words = place(model, mesh), method, mesh, words
         self._has_met_nan = False
+        self.visit = new_visit(model)
 
     def start(self) -> Any:
         if self.method.runs_in_numpy:
@@ -45,7 +47,10 @@ class Single:
         return np.atleast_1d(status.phase != DONE)
 
     def step(self, state: Any, status: Status) -> Any:
-        state = self._advance(self.method.steps[status.phase], state)
+        with self.visit.attended():
+            state = self._advance(self.method.steps[status.phase], state)
+        if self.visit.blobs is not None:
+            self.visit.blobs.keep_only(_rows_of(state, self.model.dimension))
         if self._has_met_nan or not (status := fetch(state.status, self.mesh)).tally.nans:
             return state
         # Most NaN is a fault, which shouldn't cost a whole run to hear of.
@@ -71,7 +76,17 @@ class Single:
     def finish(self, state: Any) -> dict[int, Finished]:
         outcome = self.conclusion(state)
         samples = programs.report(self.model, outcome.positions)
-        return {0: _trim(fetch(Finished(outcome, samples), self.mesh))}
+        outcome, samples = _trim(fetch(Finished(outcome, samples), self.mesh))
+        samples, calls = samples_of(self.model, samples, outcome.positions, self.visit)
+        tally = outcome.status.tally._replace(calls=outcome.status.tally.calls + calls)
+        return {0: Finished(outcome._replace(status=outcome.status._replace(tally=tally)), samples)}
+
+
+def _rows_of(state: Any, dimension: int) -> Iterator[np.ndarray]:
+    """All in a state that could be positions, whichever method it is of."""
+    for leaf in jax.tree.leaves(state):
+        if np.shape(leaf)[-1:] == (dimension,):
+            yield np.asarray(leaf).reshape(-1, dimension)
 
 
 class Batch:

@@ -10,7 +10,6 @@ import hashlib
 import logging
 import multiprocessing
 import os
-import signal
 import tempfile
 from collections import deque
 from concurrent.futures import Future
@@ -29,18 +28,15 @@ from semis_jax.driver.running.review import Reviewer
 from semis_jax.driver.running.runners import drive
 from semis_jax.driver.storage.identity import digest
 from semis_jax.maths.runtime.compilation import has_accelerator
+from semis_jax.modelling.bridges.pools import IDLE_SECONDS, ONE_THREAD, ignore_ctrl_c
 
-# Workers keep their compiled programs for the next study, until they have idled this many seconds.
-IDLE_SECONDS = 60
 # A worker has this many batches ahead, since the caller hands out more only between its own steps.
 AHEAD = 2
 # What Python, JAX and compiling take in each, and the share of the memory that all may fill.
 WORKER_BYTES, MEMORY_SHARE = 7e8, 0.5
 # A child process may be one of a pool that fills the machine, so it takes only this many cores.
 CORES_OF_A_CHILD = 2
-_ENVIRONMENT = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
-)
+_ENVIRONMENT = {"JAX_PLATFORMS": "cpu"} | ONE_THREAD
 
 Runs = tuple[int, ...]
 
@@ -79,7 +75,7 @@ class Crew:
                     cloudpickle.dumps((jax.config.values, _signature(job), call))
                 )
                 self._pool = loky.get_reusable_executor(
-                    self.count, timeout=IDLE_SECONDS, env=_ENVIRONMENT, initializer=_ignore_ctrl_c
+                    self.count, timeout=IDLE_SECONDS, env=_ENVIRONMENT, initializer=ignore_ctrl_c
                 )
         return self
 
@@ -130,11 +126,6 @@ def _signature(job: Job) -> str:
     if "callback" in text:
         raise ValueError("the model calls back to Python")
     return hashlib.sha256(text.encode()).hexdigest() + digest(job.model)
-
-
-def _ignore_ctrl_c() -> None:
-    """A terminal sends it to the workers too, but it is the caller's to act on."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @functools.lru_cache(maxsize=1)

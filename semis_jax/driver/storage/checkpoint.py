@@ -26,6 +26,8 @@ from semis_jax.driver.storage import archive, identity, result_file
 from semis_jax.driver.storage.archive import Arrays
 from semis_jax.maths.runtime.trees import by_path, pick, stack
 from semis_jax.modelling.bridges import relay
+from semis_jax.modelling.bridges.blobs import Blobs
+from semis_jax.modelling.bridges.numpy_model import new_visit
 
 # Work between two writes, as a multiple of one write's time: writing takes under 4% of a run.
 _WORK_PER_WRITE = 25
@@ -40,6 +42,7 @@ class Position(NamedTuple):
     width: int  # of its batches
     runs: tuple[int, ...]  # under way, by lane
     state: Any  # theirs
+    blobs: Blobs | None = None  # of the points in that state
 
 
 class Checkpoint:
@@ -67,9 +70,14 @@ class Checkpoint:
         fresh = identity.probe(self.job.model_of(0), self._probes["probes/positions"], were_valid)
         self._refuse_if(identity.probe_difference(self._probes, fresh))
         like = jax.tree.structure(identity.sample_shapes(self.job.model_of(0)))
+        blobs = new_visit(self.job.model).blobs
         with archive.decoding(self.path, "checkpoint"):
             # Without these fields, runs ended in order, and the next ones are under way.
             width, count = int(header["width"]), len(header["results"])
+            like = like if blobs is None else None  # the samples are then a plain dict
+            if blobs is not None and "blobs" in header:
+                columns = {name: arrays[f"blobs/{n}"] for n, name in enumerate(header["blobs"])}
+                blobs.restore(arrays["blobs/positions"], columns)
             ended = list(map(int, header.get("ended", range(count))))
             results = {
                 run: Result(**result_file.decode(entry, arrays, f"results/{index}/", like))
@@ -80,7 +88,9 @@ class Checkpoint:
         if self.job.is_study and self.job.mesh is not None and width % self.job.mesh.size:
             self._refuse_if(f"has batches of {width} runs, which this mesh can't share out evenly")
         self.note_unsaved(False)
-        goes_further = header["settings"] != self._identity["settings"]
+        goes_further = (
+            identity.completed_settings(header["settings"], self.job) != self._identity["settings"]
+        )
         if goes_further:  # only a single run may
             results, runs = {}, (0,)
         if len(results) == len(self.job.words):
@@ -90,7 +100,7 @@ class Checkpoint:
             state = self._restore(runner, arrays, header["format_version"])
             if goes_further:
                 state = fetch(self.job.method.reopen(state), None)
-        return Position(results, width, runs, runner.place(state))
+        return Position(results, width, runs, runner.place(state), blobs)
 
     def after_step(self, runner: Runner, position: Position, is_last: bool) -> None:
         """Write if it is time to, and then let a signal that has waited take its course.
@@ -118,6 +128,11 @@ class Checkpoint:
         arrays = self._probes | by_path({"state": fetch(position.state, self.job.mesh)})
         header: dict[str, Any] = self._identity | {"width": position.width, "results": []}
         header |= {"ended": list(position.results), "under_way": position.runs}
+        if position.blobs is not None:
+            positions, columns = position.blobs.stored(self._probes["probes/positions"][0])
+            header["blobs"] = list(columns)
+            arrays |= {f"blobs/{n}": column for n, column in enumerate(columns.values())}
+            arrays["blobs/positions"] = positions
         for index, result in enumerate(position.results.values()):
             entry, members = result_file.encode(result, f"results/{index}/")
             header["results"].append(entry)

@@ -1,6 +1,6 @@
 """What ties a checkpoint to its call: the key, method, precision, data and likelihood."""
 
-import contextlib
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -14,6 +14,7 @@ from semis_jax.driver.storage.archive import Arrays
 from semis_jax.maths.runtime.arrays import working_type
 from semis_jax.methods.contract import Outcome
 from semis_jax.modelling.base import plain_array
+from semis_jax.modelling.bridges.pools import WorkerError
 from semis_jax.modelling.model import Model
 from semis_jax.modelling.names import flatten_named
 
@@ -36,7 +37,9 @@ def identify(job: Job) -> dict[str, Any]:
 
 
 def sample_shapes(model: Model) -> Any:
-    return programs.report.jitted.eval_shape(model, np.zeros((_PROBES, model.dimension)))
+    """But for any blobs."""
+    shapes = programs.report.jitted.eval_shape(model, np.zeros((_PROBES, model.dimension)))
+    return model.completed(jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), shapes))
 
 
 def difference(stored: dict[str, Any], current: dict[str, Any], job: Job) -> str | None:
@@ -53,7 +56,7 @@ def difference(stored: dict[str, Any], current: dict[str, Any], job: Job) -> str
     for field, cause in causes.items():
         if stored[field] != current[field]:
             return cause
-    old, new = stored["settings"], current["settings"]
+    old, new = completed_settings(stored["settings"], job), current["settings"]
     # A study keeps no state of its finished runs, so it can't take them further.
     if old == new or (not job.is_study and job.method.continues(old)):
         return None
@@ -61,6 +64,12 @@ def difference(stored: dict[str, Any], current: dict[str, Any], job: Job) -> str
         f"{name}={value!r}" for name, value in old.items() if new.get(name) != value
     )
     return f"was made with other settings ({changed or 'those of another version'})"
+
+
+def completed_settings(stored: dict[str, Any], job: Job) -> dict[str, Any]:
+    """A setting that is newer than the file had its default there."""
+    fields = dataclasses.fields(job.method)  # type: ignore[arg-type]
+    return {field.name: field.default for field in fields if field.name not in stored} | stored
 
 
 def choose_probes(outcome: Outcome) -> np.ndarray:
@@ -80,11 +89,14 @@ def probe(model: Model, positions: np.ndarray, may_raise: bool = False) -> Array
 
     The points may be another run's, so unless `may_raise`, an exception counts as NaN.
     """
-    leaves = jax.tree.leaves(programs.report(model, positions))
+    leaves = jax.tree.leaves(model.completed(programs.report(model, positions)))
     columns = [np.asarray(leaf).real.reshape(len(positions), -1) for leaf in leaves]
     log_likelihoods = np.asarray(programs.log_likelihoods_at(model, positions))
-    with contextlib.suppress(*(() if may_raise else (Exception,))):
+    try:
         model.raise_pending()
+    except Exception as error:
+        if may_raise or isinstance(error, WorkerError):
+            raise
     values = (positions, np.hstack(columns, dtype=positions.dtype), log_likelihoods)
     return dict(zip(PROBE_MEMBERS, values, strict=True))
 

@@ -9,7 +9,13 @@ from jax import Array
 
 from semis_jax.maths.frame import Frame
 from semis_jax.maths.runtime.arrays import working_type
-from semis_jax.modelling.evaluation import Tally, evaluate, evaluate_with_gradient
+from semis_jax.modelling.evaluation import (
+    Tally,
+    add_lanes,
+    empty_tally,
+    evaluate,
+    evaluate_with_gradient,
+)
 from semis_jax.modelling.model import Model
 
 # The step of a difference, in white units: far above each type's rounding, since a likelihood
@@ -37,6 +43,9 @@ def differenced(
     step = STEPS[working_type()]
     active &= is_within_reach(frame, position)
 
+    if model.on_host:
+        return _differenced_at_once(model, frame, position, tally, active, floor)
+
     def take(index: Array, carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
         values, tally = carry
         point = position + jnp.where(index == 0, 0.0, step * frame.colour[index - 1])
@@ -47,6 +56,21 @@ def differenced(
     count = model.dimension + 1
     values, tally = jax.lax.fori_loop(0, count, take, (jnp.zeros(count, position.dtype), tally))
     return values[0], frame.whiten @ (values[1:] - values[0]) / step, tally
+
+
+def _differenced_at_once(
+    model: Model, frame: Frame, position: Array, tally: Tally, active: Array, floor: Array
+) -> tuple[Array, Array, Tally]:
+    """All the steps in one batch, which keeps a pool busy even if only one climb is left."""
+    step = STEPS[working_type()]
+    value, tally = evaluate(model, position, tally, active, strict=False)
+
+    def take(shift: Array) -> tuple[Array, Tally]:
+        wanted, blank = active & (value > floor), empty_tally(model.dimension)
+        return evaluate(model, position + step * shift, blank, wanted, strict=False)
+
+    values, lanes = jax.vmap(take)(frame.colour)
+    return value, frame.whiten @ (values - value) / step, add_lanes(tally, lanes)
 
 
 def is_within_reach(frame: Frame, positions: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from semis_jax.maths.estimators.tempering import Temperature
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.trees import put
-from semis_jax.methods.contract import Levels, with_phase
+from semis_jax.methods.contract import Levels, Status, with_phase
 from semis_jax.methods.default.moves import walking
 from semis_jax.methods.default.schedule import Budget, Effort, Findings, next_stage
 from semis_jax.methods.default.search import batches
@@ -112,3 +112,11 @@ def with_row(
     row = Levels(threshold, temperature.power, log_normaliser, calls, movement, log_evidence, error)
     status = status._replace(num_levels=count, log_evidence=log_evidence, log_evidence_error=error)
     return state._replace(status=status, levels=put(state.levels, count - 1, firm(row)))
+
+
+def with_every_call(levels: Levels, status: Status) -> Levels:
+    """The search for peaks may have made calls since the last row was written."""
+    calls, last = levels.calls, status.num_levels - 1
+    return levels._replace(
+        calls=put(calls, last, firm(calls[last] + status.tally.calls - calls.sum()))
+    )

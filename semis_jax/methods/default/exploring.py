@@ -60,8 +60,8 @@ def step(
         def choose(own: Proposal, points: Point) -> Point:
             log_ratios, size = own.log_ratios(*points[:2]), count // ISLANDS
             xp, climbers = namespace(log_ratios), size // CLIMBERS
-            thin = _highest(key, log_ratios, share, size)
-            high = _highest(key, points.log_likelihood, share / 2, climbers)
+            thin = highest(key, log_ratios, share, size)
+            high = highest(key, points.log_likelihood, share / 2, climbers)
             both = xp.concatenate([thin[: size - climbers], high])
             return pick(points, xp.where(has_grown, both, thin))
 
@@ -80,7 +80,7 @@ def step(
     return explorers, end[2]
 
 
-def _highest(key: Array, values: Array, share: float, count: int) -> Array:
+def highest(key: Array, values: Array, share: float, count: int) -> Array:
     """Places drawn by rank, highest first. The chance falls by e over this share of the ranks."""
     ranks = namespace(values).argsort(-values)
     log_chances = -np.arange(len(ranks)) / (share * len(ranks))

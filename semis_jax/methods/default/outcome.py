@@ -11,7 +11,7 @@ from semis_jax.maths.symmetry import is_trivial, scattered
 from semis_jax.maths.variates import normals
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.default import bridge, verdict
-from semis_jax.methods.default.course import findings
+from semis_jax.methods.default.course import findings, with_every_call
 from semis_jax.methods.default.islands import merged
 from semis_jax.methods.default.schedule import has_fresh_news
 from semis_jax.methods.default.state import CPU_CHAINS, State
@@ -40,9 +40,6 @@ def finish(state: State) -> Outcome:
         (status.log_evidence, status.log_evidence_error),
     )
     flags = status.flags | _flags(state)
-    # The search for peaks may have made calls since the last row was written.
-    calls, last = state.levels.calls, status.num_levels - 1
-    calls = put(calls, last, firm(calls[last] + status.tally.calls - calls.sum()))
     size = effective_size(log_weights)
     outcome = Outcome(
         status=status._replace(flags=flags, log_evidence=log_evidence, log_evidence_error=error),
@@ -52,7 +49,7 @@ def finish(state: State) -> Outcome:
         positions=positions,
         log_likelihoods=log_likelihoods,
         log_weights=normalise(log_weights),
-        levels=state.levels._replace(calls=calls),
+        levels=with_every_call(state.levels, status),
         symmetry=symmetry,
     )
     return firm(outcome)

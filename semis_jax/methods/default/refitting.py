@@ -57,8 +57,8 @@ def fit(
         peaks = when(own.peaks.size > 0, lambda _: _checked(own, pool, log_evidence), own.peaks)
         # What has won on the other island is worth a try on this one.
         lags = is_of_the_whole(old.mixture).any() & ~is_of_the_whole(own.mixture)
-        seeded = _seeded(own, pool.training.weights.sum())
-        mixture = fit_mixture(seeded, frame, pool, is_thorough | lags)
+        start = seeded(own, pool.training.weights.sum())
+        mixture = fit_mixture(start, frame, pool, is_thorough | lags)
         own = own._replace(mixture=mixture, peaks=peaks)
         return mixture, coverage.needed_peaks(own, coverage.yardstick(own, chains, log_evidence))
 
@@ -66,7 +66,7 @@ def fit(
     return old._replace(mixture=mixture, peaks=peaks, frame=frame)
 
 
-def _seeded(own: Proposal, points: Array) -> Mixture:
+def seeded(own: Proposal, points: Array) -> Mixture:
     """With a component for each peak that has the points for a fit, while there is room."""
     xp, peaks, mixture = namespace(points), own.peaks, own.mixture
     enough = math.log(least_points(len(own.frame.centre))) - xp.log(points)

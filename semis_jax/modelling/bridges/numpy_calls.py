@@ -1,17 +1,17 @@
 """Call a NumPy likelihood at many points. Nothing here raises: failures are returned."""
 
 import math
-import os
 import pickle
 import traceback
 import zlib
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from semis_jax.modelling.bridges.blobs import Blob, checked_blob
+from semis_jax.modelling.bridges.numpy_priors import HostMaps
 from semis_jax.modelling.names import describe
 
 # An edit that only repeats itself, such as centring the data, may still round otherwise.
@@ -35,38 +35,59 @@ class Failure:
         return Failure, (error,)
 
 
-class Call(NamedTuple):
-    """How to call the user's function."""
+class Values(NamedTuple):
+    log_likelihoods: np.ndarray
+    blobs: list[Blob | None]  # None where the likelihood is zero, or the model has none
+
+
+class Work(NamedTuple):
+    """The user's functions with their args: all that a worker needs."""
 
     function: Callable[..., Any]
+    maps: HostMaps | None
     vectorized: bool
-    pool: Any
+    has_blobs: bool
+    args: tuple[Any, ...] = ()
 
-    def at(self, points: Any, args: tuple[Any, ...]) -> np.ndarray | Failure:
-        """The values at points that have a leading axis, or the first failure."""
-        count = len(jax.tree.leaves(points)[0])
+    def __call__(self, points: Any, is_watched: bool = True) -> Values | Failure:
+        """At points that have a leading axis. The first may be watched for edits to the args."""
         if self.vectorized:
-            pieces = 1 if self.pool is None else min(count, os.cpu_count() or 1)
-            indices: Iterable[Any] = np.array_split(np.arange(count), pieces)
-        else:
-            indices = range(count)
-        task = partial(_many if self.vectorized else _one, self.function, args)
-        # A vectorised function has its own copy of the arrays, so its edits reach no other call.
-        tasks = [(_select(points, index), place == 0) for place, index in enumerate(indices)]
-        mapper = map if self.pool is None else self.pool.map
-        values = []
-        try:
-            for value in mapper(task, tasks):
-                if isinstance(value, Failure):
-                    return value
-                values.append(value)
-        except BaseException as error:  # the pool's own, or Ctrl-C
-            return Failure(error)
-        return np.hstack(values)
+            return _many(self, points)
+        places = range(count_of(points))
+        return joined(_one(self, select(points, n), is_watched and n == 0) for n in places)
+
+    def parameters(self, inputs: Any) -> Any:
+        """Of one point, as a copy that the function may edit."""
+        copied = select(inputs, ())
+        return copied if self.maps is None else self.maps(copied)
+
+    def all_parameters(self, points: Any) -> Any:
+        if self.maps is None:
+            return select(points, slice(None))
+        return stacked([self.parameters(select(points, n)) for n in range(count_of(points))])
 
 
-def _select(points: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index].copy(), points)
+def count_of(points: Any) -> int:
+    return len(jax.tree.leaves(points)[0])
+
+
+def stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def joined(answers: Iterable[Values | Failure]) -> Values | Failure:
+    """Or the first failure, after which no more are asked for."""
+    values, blobs = [], []
+    for answer in answers:
+        if isinstance(answer, Failure):
+            return answer
+        values.append(answer.log_likelihoods)
+        blobs += answer.blobs
+    return Values(np.hstack(values), blobs)
+
+
+def select(points: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index].copy(), points)
 
 
 def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -82,31 +103,57 @@ def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array.astype(float).reshape(shape)
 
 
-def _one(function: Callable[..., Any], args: tuple[Any, ...], task: Any) -> np.ndarray | Failure:
-    """The first point of each batch is watched for edits to the arguments."""
-    point, is_watched = task
+def _parted(returned: Any, has_blobs: bool, shape: tuple[int, ...]) -> Values:
+    """A point of zero likelihood needs no blobs."""
+    is_pair = has_blobs and isinstance(returned, tuple | list) and len(returned) == 2
+    values = _checked(returned[0] if is_pair else returned, shape)
+    is_wanted = has_blobs & (values.ravel() > -np.inf)
+    if not is_wanted.any():
+        return Values(values, [None] * values.size)
+    if not is_pair:
+        raise TypeError(
+            "With blobs=True the log likelihood must return ln L and a dict of by-products, but "
+            f"it returned {returned!r}."
+        )
+    blob = checked_blob(returned[1])
+    if not shape:
+        return Values(values, [blob])
+    if short := [name for name, column in blob.items() if column.shape[:1] != shape]:
+        raise ValueError(f"The blobs {short} need a leading axis of {shape[0]}, a row a point.")
+    return Values(values, [select(blob, n) if flag else None for n, flag in enumerate(is_wanted)])
 
-    def value() -> np.ndarray:
-        return _checked(function(_select(point, ()), *args), ())
+
+def _one(work: Work, point: Any, is_watched: bool) -> Values | Failure:
+    def value() -> Values:
+        return _parted(work.function(work.parameters(point), *work.args), work.has_blobs, ())
 
     try:
-        return _watched(value, args) if is_watched else value()
+        return _watched(value, work.args) if is_watched else value()
     except (Exception, SystemExit) as error:
-        error.add_note(f"The log likelihood was called at {describe(point)}")
+        error.add_note(_where(work, point))
         return Failure(error)
 
 
-def _watched(value: Callable[[], np.ndarray], args: tuple[Any, ...]) -> np.ndarray:
+def _where(work: Work, point: Any) -> str:
+    try:
+        return f"The log likelihood was called at {describe(work.parameters(point))}"
+    except Exception:
+        return f"The prior's transform was called for the standard normals {describe(point)}"
+
+
+def _watched(value: Callable[[], Values], args: tuple[Any, ...]) -> Values:
     """An edit is harmless if the value stays the same, as it does with scratch space."""
-    before, first = _contents(args), value()
+    before, answer = _contents(args), value()
+    first = answer.log_likelihoods
     edited = [place for place, old in enumerate(_contents(args)) if old != before[place]]
-    if edited and not np.isclose(first, second := value(), rtol=_SAME, atol=_SAME, equal_nan=True):
+    second = value().log_likelihoods if edited else first
+    if not np.isclose(first, second, rtol=_SAME, atol=_SAME, equal_nan=True):
         raise ValueError(
             f"The log likelihood changes args[{edited[0]}] in place, and so gives different values "
             f"at the same point: {first} and then {second}. Work on a copy, as in `y = y - x` "
             "rather than `y -= x`."
         )
-    return first
+    return answer
 
 
 def _contents(args: tuple[Any, ...]) -> list[list[int]]:
@@ -120,35 +167,33 @@ def _contents(args: tuple[Any, ...]) -> list[list[int]]:
     return [checksums(argument) for argument in args]
 
 
-def _many(function: Callable[..., Any], args: tuple[Any, ...], task: Any) -> np.ndarray | Failure:
-    points = task[0]
-    count = len(jax.tree.leaves(points)[0])
+def _many(work: Work, points: Any) -> Values | Failure:
     try:
-        value = function(_select(points, slice(None)), *args)
+        returned = work.function(work.all_parameters(points), *work.args)
     except (Exception, SystemExit) as error:
-        error.add_note(_locate(function, args, points, type(error)))
+        error.add_note(_locate(work, points, type(error)))
         return Failure(error)
     try:
-        return _checked(value, (count,))
+        return _parted(returned, work.has_blobs, (count_of(points),))
     except (TypeError, ValueError) as error:
         return Failure(error)
 
 
-def _locate(function: Callable[..., Any], args: tuple[Any, ...], points: Any, kind: type) -> str:
+def _locate(work: Work, points: Any, kind: type) -> str:
     """Halve a batch that raised, down to a point that raises alone."""
 
     def raises(indices: np.ndarray) -> bool:
         try:
-            function(_select(points, indices), *args)
+            work.function(work.all_parameters(select(points, indices)), *work.args)
         except (Exception, SystemExit) as error:
             return isinstance(error, kind)
         return False
 
-    indices = np.arange(len(jax.tree.leaves(points)[0]))
+    indices = np.arange(count_of(points))
     while len(indices) > 1:
         half = next(filter(raises, np.array_split(indices, 2)), None)
         if half is None:
-            first = describe(_select(points, indices[0]))
-            return f"The log likelihood was called at {len(indices)} points, the first {first}"
+            first = _where(work, select(points, indices[0]))
+            return f"{first}, and at {len(indices) - 1} more points"
         indices = half
-    return f"The log likelihood was called at {describe(_select(points, indices[0]))}"
+    return _where(work, select(points, indices[0]))

@@ -60,8 +60,9 @@ class MultivariateNormal(Prior):
 class Transform(Prior):
     """The distribution of `fn(u)`, for a vector `u` of `dim` independent standard normals.
 
-    `fn` is a JAX function and may return any pytree. This is the Rosenblatt route to a
-    dependent prior: compute each parameter from one normal and the parameters before it.
+    `fn` is a JAX function, or in `Model.from_numpy` any NumPy code, and may return any pytree.
+    This is the Rosenblatt route to a dependent prior: compute each parameter from one normal and
+    the parameters before it.
     """
 
     _static = ("fn", "shape")
@@ -87,9 +88,10 @@ class Transform(Prior):
 class UnitCube(Transform):
     """The distribution of `fn(c)`, for `c` uniform in the open unit cube of `dim` dimensions.
 
-    This is the `prior_transform` of nested samplers. `fn` is a JAX function and may return any
-    pytree. A cube's coordinate can't come closer to 1 than rounding allows, so use `Transform`
-    if the posterior lies more than 8 deviations (5 in float32) into an upper tail.
+    This is the `prior_transform` of nested samplers. `fn` is a JAX function, or in
+    `Model.from_numpy` any NumPy code, which may edit its argument. It may return any pytree. A
+    cube's coordinate can't come closer to 1 than rounding allows, so use `Transform` if
+    the posterior lies more than 8 deviations (5 in float32) into an upper tail.
     """
 
     def transform(self, normals: Array) -> Any:

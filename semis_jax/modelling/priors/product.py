@@ -1,15 +1,17 @@
 """A pytree of independent distributions as one prior."""
 
+import numbers
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from semis_jax.modelling.base import Prior, is_concrete
+from semis_jax.modelling.base import Prior, as_parameter, is_concrete, working
 from semis_jax.modelling.names import flatten_named
 from semis_jax.modelling.priors.independent import LogNormal, LogUniform, Normal, Periodic, Uniform
 
@@ -23,10 +25,39 @@ def _is_distribution(value: Any) -> bool:
     return value is None or isinstance(value, Prior) or "numpyro" in _library(value)
 
 
+class Constant(Prior):
+    """A fixed parameter, which takes no normal."""
+
+    _children = ("value",)
+    _static = ("shape",)
+
+    def __init__(self, name: str, value: Any) -> None:
+        is_small_integer = isinstance(value, numbers.Integral) and abs(int(value)) < 2**31
+        owner = f"The fixed parameter {name!r}"
+        self.value = np.int32(value) if is_small_integer else as_parameter(owner, "it", value)
+        self.shape = np.shape(self.value)
+
+    @property
+    def dimension(self) -> int:
+        return 0
+
+    def transform(self, normals: Array) -> Array:
+        is_whole = jnp.issubdtype(self.value.dtype, jnp.integer)
+        return jnp.asarray(self.value) if is_whole else working(self.value)
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.dtype.kind in "iuf"
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def as_prior(name: str, value: Any) -> Prior:
     """One distribution, of this package, scipy or NumPyro, as a `Prior`."""
     if isinstance(value, Prior):
         return value
+    if _is_number(value):
+        return Constant(name, value)
     if "scipy" in _library(value):
         from semis_jax.modelling.priors.scipy_priors import (
             from_scipy,  # scipy.stats is slow to import
@@ -39,8 +70,8 @@ def as_prior(name: str, value: Any) -> Prior:
         return NumpyroPrior(name, value)
     raise TypeError(
         f"The prior of {name!r} must be a distribution, such as Normal(0.0, 1.0) or a frozen "
-        f"scipy.stats or NumPyro one, not {value!r}. Pass constants through args, and wrap a "
-        "function in Transform or UnitCube."
+        f"scipy.stats or NumPyro one, or a number to fix it at, not {value!r}. Wrap a function in "
+        "Transform or UnitCube."
     )
 
 

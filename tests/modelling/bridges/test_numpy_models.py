@@ -96,7 +96,7 @@ def test_an_exception_is_a_fault_and_comes_back_with_its_point(vectorized):
 
 def test_an_exception_that_cannot_be_unpickled_still_crosses_processes():
     failure = pickle.loads(pickle.dumps(Failure(SolverError(7, "no convergence"))))
-    assert "SolverError: 7: no convergence" in str(failure.error)
+    assert "SolverError" in repr(failure.error) and "7: no convergence" in str(failure.error)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_a_wrong_return_value_asks_for_a_scalar(function, vectorized):
 
 def test_a_pool_needs_map():
     with pytest.raises(TypeError, match="map method"):
-        sj.Model.from_numpy(total, PRIOR, pool=4)
+        sj.Model.from_numpy(total, PRIOR, pool="four")
 
 
 def gaussian(x, data, limit):

@@ -109,13 +109,13 @@ def step(
         blocks + blind_blocks, scout, scouts.Report(none, search.hybrids, tally)
     )
     starts = xp.concatenate([leads.starts.reshape(-1, dimension), heaviest[None]])
-    fresh, resumed = _unled(keys[1], own.clusters, climbs - len(starts)), len(search.unfinished)
+    fresh, resumed = unled(keys[1], own.clusters, climbs - len(starts)), len(search.unfinished)
     starts = xp.concatenate([starts, or_else(search.unfinished, fresh[:resumed]), fresh[resumed:]])
 
     most_turns = xp.minimum(budget / (climbs * turn_cost), LONGEST_CLIMB + dimension // 2)
     (ends, heights, is_finished), climbed = climb_from(prober, starts, most_turns, scouted)
     ends = fold(proposal.symmetry, ends)
-    lone_share = _lone_share(ends, heights, is_finished, chains)
+    lone = lone_share(ends, heights, is_finished, chains)
     examined = examine(prober, proposal, chains, ends, heights, log_evidence, budget, climbed)
 
     calls = search.calls + examined.tally.calls - tally.calls
@@ -125,7 +125,7 @@ def step(
         batches=search.batches + 1,
         calls=calls,
         ladder_calls=xp.where(search.batches == 0, tally.calls, search.ladder_calls),
-        ruggedness=search.ruggedness + (lone_share - search.ruggedness) / (search.batches + 1),
+        ruggedness=search.ruggedness + (lone - search.ruggedness) / (search.batches + 1),
         climb_calls=climbed.calls - scouted.calls,
         unfinished=xp.where(examined.unsettled[highest, None] > -np.inf, ends[highest], np.nan),
         ends=xp.where(is_finished[:, None], ends, np.nan),
@@ -143,7 +143,7 @@ def after_fit(search: Search, gained: Array) -> Search:
     return search._replace(hybrids=hybrids.spent(search.hybrids, gained), calls_at_news=at_news)
 
 
-def _lone_share(ends: Array, heights: Array, is_finished: Array, chains: Point) -> Array:
+def lone_share(ends: Array, heights: Array, is_finished: Array, chains: Point) -> Array:
     """Good and Turing's estimate of the share of the starts whose peaks a batch doesn't see.
 
     Peaks are told apart by their heights. Those as high as the chains are left out, since climbs
@@ -168,7 +168,7 @@ def usual_calls(search: Search, proposal: Proposal, chains: int, is_exact: Array
     return xp.maximum(factor * xp.maximum(least, share * search.ladder_calls), warned)
 
 
-def _unled(key: Array, clusters: Clusters, count: int) -> Array:
+def unled(key: Array, clusters: Clusters, count: int) -> Array:
     """Prior draws, and points on the far side of the prior from the known mass.
 
     The tails of a broad peak hide a narrow one from nearly every prior draw, but less so there.

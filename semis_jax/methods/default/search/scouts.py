@@ -82,8 +82,8 @@ def scout(
     sizes = (PARTS[0] * unit, PARTS[2] * unit - anchors, PARTS[3] * unit)
     cold, hot, drawn, mixed = xp.split(noise[PARTS[1] * unit + anchors :], np.cumsum(sizes))
     size, centres = xp.minimum(clusters.size, anchors), clusters.frames.centre[:anchors]
-    pairs, flanks = (_around(clusters, size, *each) for each in ((cold, COLD), (hot, HOT)))
-    shifts = flanks.shifts / xp.sqrt(1 + (flanks.shifts / HOT_REACH) ** 2)
+    pairs, flanks = (around(clusters, size, *each) for each in ((cold, COLD), (hot, HOT)))
+    shifts = reined(flanks.shifts)
     bred, parents = hybrids.bred(chains, ends, pick(clusters.frames, turn % size), mixed)
     away = xp.concatenate([centres[flanks.labels] + shifts, drawn[:, : ends.shape[1]], bred])
     near = [centres[pairs.labels] + sign * pairs.shifts for sign in (1, -1)]
@@ -125,6 +125,10 @@ def _with_hybrids(
     return hybrids.kept(old[0], children, surprises, parents, midpoints), tally
 
 
+def reined(shifts: Array) -> Array:
+    return shifts / namespace(shifts).sqrt(1 + (shifts / HOT_REACH) ** 2)
+
+
 def noise_for(key: Array, count: int, dimension: int, turn: Array) -> Array:
     return normals(key, (count, 2 * dimension + 2), turn)
 
@@ -135,7 +139,7 @@ class _Offsets(NamedTuple):
     shifts: Array
 
 
-def _around(clusters: Clusters, size: Array, noise: Array, scales: tuple[float, float]) -> _Offsets:
+def around(clusters: Clusters, size: Array, noise: Array, scales: tuple[float, float]) -> _Offsets:
     """Draws about the centres, with log-uniform scales. Light components get their turns too."""
     xp, dimension = namespace(noise), clusters.frames.centre.shape[1]
     choice, spread = to_uniform(noise[:, -2:]).T

@@ -1,0 +1,137 @@
+"""Which stage of a frugal run comes next."""
+
+import enum
+import math
+from typing import NamedTuple
+
+from semis_jax.methods.contract import DONE
+from semis_jax.methods.default.verdict import LARGE_GAIN
+from semis_jax.methods.default.wide import schedule as wide
+
+
+class Stage(enum.IntEnum):
+    """They follow those of a wide run."""
+
+    DRAW = max(wide.Stage) + 1  # a fit if one is due, and a batch
+    EXPLORE = enum.auto()  # the same, and explorers set out from the batch
+    SEARCH = enum.auto()
+    HAND_OVER = enum.auto()  # start again as a dense run
+
+
+class History(NamedTuple):
+    """A batch's efficiency is the share of its draws that are effective."""
+
+    efficiency: float = 0.0  # of the last batch
+    effort: float = 1.0  # how many points a level has, over the usual number
+    failures: float = 0.0  # batches that more points didn't mend, less half of those since
+    poor_fits: int = 0  # made after a batch that wasn't fair
+    batches: int = 0  # at the posterior, as all below are
+    first_log_evidence: float = math.nan
+    fitted_ess: float = 0.0  # at the last fit
+    is_fit_due: bool = False
+    explorations: int = 0
+    gained: float = 0.0  # the share of Z that the last explorers brought within reach
+    searches: int = 0
+    peaks: int = 1  # the most of different heights that one of its batches has climbed
+    news: int = 0  # its batches that found mass which the ladder had missed
+    quiet: int = 0  # and those since
+    ruggedness: float = 0.0
+
+
+class Checks(NamedTuple):
+    stray: bool  # one point has a large share of the weight
+    heavy_tail: bool
+    disagree: bool
+
+
+class Findings(NamedTuple):
+    flags: int
+    dimension: int
+    checks: Checks
+    reached_goals: bool
+    can_pay: bool  # for a batch
+    can_search: bool
+    can_hand_over: bool
+    is_full: bool  # there is no room for more points
+
+
+# Efficiencies. Above the first a level needs fewer points, and below the second more. Below the
+# third it is explored, and below the last a proposal isn't trusted.
+GOOD, FAIR, POOR, TRUSTED = 0.55, 0.25, 0.15, 0.08
+# The effort changes by these factors, within these limits.
+EASING, STRIVING, EFFORTS = 0.8, 1.35, (0.4, 4.0)
+MOST_FAILURES = 5
+# At the posterior, exploring goes on while it brings this share of Z within reach, so many times.
+WORTH_EXPLORING, MOST_EXPLORATIONS = 0.003, 10
+# The search waits for this many batches at the posterior, which give it the shapes of the modes.
+BATCHES_BEFORE_SEARCH = 2
+# It needs one batch with no news, one more for each doubling of the peaks, and after news these.
+QUIET_AFTER_NEWS = 2
+# Where there are this many peaks and the ladder has missed one, it has most likely missed others,
+# which only a dense run's search finds. But up to this dimension the scouts meet every basin, and
+# there may be so many batches with news.
+MANY_PEAKS, SURVEYED_DIMENSIONS, MOST_NEWS = 3, 3, 4
+# So many lone, low peaks, as in a search for a period, also mean high ones that no ladder finds.
+RUGGED = 0.25
+
+
+def next_stage(history: History, findings: Findings) -> int:
+    """The stage of the first rule that applies, or `DONE`."""
+    at_posterior, lost = history.batches > 0, is_lost(history, findings)
+    has_settled = history.batches >= BATCHES_BEFORE_SEARCH and not history.is_fit_due
+    rules = (
+        (not findings.can_pay or findings.flags != 0, DONE),
+        (_is_finished(history, findings), DONE),
+        (lost and findings.can_hand_over, Stage.HAND_OVER),
+        (findings.is_full, DONE),
+        (not at_posterior and 0 < history.efficiency < POOR, Stage.EXPLORE),
+        (not at_posterior, Stage.DRAW),
+        (has_settled and findings.can_search and not _is_searched(history), Stage.SEARCH),
+        (_must_explore(history, findings.checks) and not history.is_fit_due, Stage.EXPLORE),
+    )
+    return next((int(stage) for applies, stage in rules if applies), int(Stage.DRAW))
+
+
+def after_batch(history: History, efficiency: float, at_posterior: bool) -> History:
+    factor = STRIVING if efficiency < FAIR else EASING if efficiency > GOOD else 1.0
+    has_failed = efficiency < (FAIR if history.effort == EFFORTS[1] else TRUSTED)
+    return history._replace(
+        efficiency=efficiency,
+        effort=min(max(history.effort * factor, EFFORTS[0]), EFFORTS[1]),
+        failures=max(history.failures + (1.0 if has_failed else -0.5), 0.0),
+        batches=history.batches + at_posterior,
+    )
+
+
+def may_lack_modes(history: History, dimension: int) -> bool:
+    is_unsurveyed = history.peaks >= MANY_PEAKS and dimension > SURVEYED_DIMENSIONS
+    return history.news > (0 if is_unsurveyed else MOST_NEWS) or history.ruggedness > RUGGED
+
+
+def is_lost(history: History, findings: Findings) -> bool:
+    """Only a dense run can do better."""
+    is_spent = history.explorations >= MOST_EXPLORATIONS and not history.is_fit_due
+    return (
+        history.failures >= MOST_FAILURES
+        or may_lack_modes(history, findings.dimension)
+        or (is_spent and findings.reached_goals and _is_searched(history))
+        or findings.is_full
+    )
+
+
+def _is_finished(history: History, findings: Findings) -> bool:
+    is_open = history.is_fit_due or _must_explore(history, findings.checks)
+    is_open |= findings.can_search and not _is_searched(history)
+    is_sound = not (any(findings.checks) or may_lack_modes(history, findings.dimension))
+    is_sound &= history.efficiency > TRUSTED and history.gained < LARGE_GAIN
+    return history.batches > 0 and findings.reached_goals and is_sound and not is_open
+
+
+def _is_searched(history: History) -> bool:
+    return history.quiet >= 1 + math.log2(history.peaks) + QUIET_AFTER_NEWS * (history.news > 0)
+
+
+def _must_explore(history: History, checks: Checks) -> bool:
+    is_open = history.explorations == 0 or history.gained > WORTH_EXPLORING
+    is_open |= checks.stray or checks.heavy_tail
+    return is_open and history.explorations < MOST_EXPLORATIONS

@@ -1,0 +1,141 @@
+"""Share a batch of points out over a pool, so that no worker waits long for the last."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from semis_jax.modelling.bridges import parcels, pools
+from semis_jax.modelling.bridges.numpy_calls import Failure, Values, Work, count_of, joined
+from semis_jax.modelling.bridges.pools import Pool, WorkerError
+
+# A task has this share of the points that are left for each worker, so the last tasks are short.
+TASK_SHARE = 1 / 4
+# A vectorised function may round by its batch's size, so its pieces don't follow the workers.
+VECTORIZED_PIECES = 64
+# So many tasks are under way for each worker: one at work, and one that waits for it.
+AHEAD = 2
+# Seconds between looks for a worker that has died.
+LOOK_UP = 0.5
+
+DIED = (
+    "A worker of the pool died or couldn't be reached ({cause}). A crash in the likelihood's own "
+    "code or a lack of memory is the usual reason: run with no pool to see where. If the run has a "
+    "checkpoint, the same call resumes from it."
+)
+UNSENT = (
+    "The log likelihood and its args can't be sent to the pool's workers ({cause}). Open files, "
+    "connections and libraries inside the function, or put it in a module that they can import."
+)
+
+
+class Sharer:
+    """For one function with its args, on one pool."""
+
+    def __init__(self, pool: Pool, work: Work) -> None:
+        self.pool, self.work = pool, work
+        self._ways = parcels.parcels_of(work, work.function, pool.shares_main)
+        self._parcel: parcels.Parcel | None = None
+        self._shared: Any = None
+        self._owed = 0  # tasks that are yet to carry the parcel
+
+    def at(self, points: Any) -> Values | Failure:
+        try:
+            if isinstance(self.pool, pools.Mapping):
+                return self._mapped(points)
+            return self._submitted(points)
+        except WorkerError as error:
+            return Failure(error)
+        except BaseException as error:  # the pool's own, or Ctrl-C
+            self.pool.abandon()
+            if not isinstance(error, Exception) or isinstance(self.pool, pools.Mapping):
+                return Failure(error)
+            died = WorkerError(DIED.format(cause=_in_brief(error)))
+            died.__cause__ = error
+            return Failure(died)
+
+    def _pieces(self, points: Any, workers: int) -> list[tuple[Any, bool]]:
+        """Only the first is watched for edits to the args."""
+        count = count_of(points)
+        if self.work.vectorized:
+            cuts = np.linspace(0, count, min(count, VECTORIZED_PIECES) + 1).astype(int).tolist()
+        else:
+            cuts = [0]
+            while cuts[-1] < count:
+                cuts.append(cuts[-1] + math.ceil(TASK_SHARE * (count - cuts[-1]) / workers))
+        parts = map(slice, cuts, cuts[1:])
+        return [(jax.tree.map(lambda x, at=at: x[at], points), at.start == 0) for at in parts]
+
+    def _mapped(self, points: Any) -> Values | Failure:
+        pieces = self._pieces(points, os.cpu_count() or 1)
+        return joined(self.pool.given.map(partial(_spread, self.work), pieces))
+
+    def _submitted(self, points: Any) -> Values | Failure:
+        workers = self.pool.size()
+        if self._parcel is None and not self.pool.is_local:
+            self._pack("", workers)
+        pieces = self._pieces(points, workers)
+        answers: dict[int, Values] = {}
+        for place, answer in self._answers(pieces, workers):
+            if isinstance(answer, Failure):
+                return answer
+            answers[place] = answer
+        return joined(answers[place] for place in range(len(pieces)))
+
+    def _answers(self, pieces: list[tuple[Any, bool]], workers: int) -> Iterator[tuple[int, Any]]:
+        waiting = deque(range(len(pieces)))
+        running: dict[Future[Any], tuple[int, Any]] = {}
+        try:
+            while waiting or running:
+                while waiting and len(running) < AHEAD * workers:
+                    place = waiting.popleft()
+                    running[self._submit(pieces[place])] = place, self._parcel
+                done = wait(running, LOOK_UP, FIRST_COMPLETED).done
+                if not done:
+                    self.pool.check()
+                for future in done:
+                    (place, parcel), answer = running.pop(future), future.result()
+                    if not isinstance(answer, parcels.Missing):
+                        yield place, answer
+                        continue
+                    waiting.appendleft(place)
+                    self._owed += 1
+                    if answer.cause and parcel is self._parcel:
+                        self._pack(answer.cause, workers)
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _submit(self, piece: tuple[Any, bool]) -> Future[Any]:
+        if self._parcel is None:
+            return self.pool.submit(self.work, *piece)
+        name, content = self._parcel
+        is_carried = self._owed > 0 or len(content) <= parcels.SMALL
+        self._owed = max(self._owed - 1, 0)
+        held = self._shared or (content if is_carried else None)
+        return self.pool.submit(parcels.open_and_call, name, held, *piece)
+
+    def _pack(self, cause: str, workers: int) -> None:
+        """In the next way, since the last one failed for this cause."""
+        try:
+            self._parcel = next(self._ways)
+        except Exception as error:
+            raise WorkerError(UNSENT.format(cause=cause or _in_brief(error))) from None
+        is_large = len(self._parcel.content) > parcels.SMALL
+        self._shared = self.pool.share(self._parcel.content) if is_large else None
+        self._owed = workers
+
+
+def _spread(work: Work, piece: tuple[Any, bool]) -> Values | Failure:
+    return work(*piece)
+
+
+def _in_brief(error: BaseException) -> str:
+    text = str(error).strip().partition("\n")[0].rstrip(".")
+    return text if isinstance(error, ChildProcessError) else f"{type(error).__name__}: {text}"

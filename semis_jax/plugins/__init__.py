@@ -1,0 +1,1 @@
+"""Entry points for other tools. They use the public interface only."""

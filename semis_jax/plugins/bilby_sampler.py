@@ -1,0 +1,182 @@
+"""`bilby.run_sampler(likelihood, priors, sampler="semis")`."""
+
+import copy
+import dataclasses
+import datetime
+import json
+import math
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from bilby.core.sampler.base_sampler import NestedSampler, Sampler, signal_wrapper
+from bilby.core.utils import logger, random
+
+import semis_jax as sj
+
+_SETTINGS = {field.name: field.default for field in dataclasses.fields(sj.SeMIS)}
+# The constraints' share of the prior is counted in blocks of draws, until so many have met them,
+# which knows it to 0.3%, or there have been so many blocks.
+BLOCK, ENOUGH_DRAWS, MOST_BLOCKS = 100_000, 100_000, 200
+# The cube is open, and a periodic coordinate may round to its edge.
+EDGE = 1e-16
+
+
+class Semis(NestedSampler):
+    """Sequential multiple importance sampling, by semis_jax.
+
+    Parameters
+    ==========
+    target_error, min_ess, max_calls, frugal:
+        As for `semis_jax.SeMIS`.
+    seed: int
+        Makes the run repeatable. `sampling_seed` and `random_seed` mean the same.
+    pool:
+        As for `semis_jax.Model.from_numpy`, in the place of `npool`.
+    resume: bool
+        Go on from the checkpoint in `outdir`, if there is one.
+    check_point: bool
+        Keep a checkpoint.
+    progress: bool
+        Show progress. By default, only in a terminal or a notebook.
+    """
+
+    sampler_name = "semis"
+    sampling_seed_key = "seed"
+    external_sampler_name = "semis_jax"
+    default_kwargs: ClassVar[dict[str, Any]] = _SETTINGS | {
+        "seed": None,
+        "pool": None,
+        "resume": True,
+        "check_point": True,
+        "progress": None,
+    }
+
+    def _translate_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        for name in set(self.npool_equiv_kwargs) & kwargs.keys():
+            self._npool = kwargs.pop(name)
+        return super()._translate_kwargs(kwargs)
+
+    @classmethod
+    def get_expected_outputs(
+        cls, outdir: str | None = None, label: str | None = None
+    ) -> tuple[list[str], list[str]]:
+        stem = os.path.join(outdir or "", f"{label}_semis")
+        return [f"{stem}_checkpoint.npz", f"{stem}_resume.json"], []
+
+    @signal_wrapper
+    def run_sampler(self) -> Any:
+        method = sj.SeMIS(**{name: self.kwargs[name] for name in _SETTINGS})
+        checkpoint = self._prepare()
+        random.seed(self._seed)
+        log_share, share_error = self._constrained_share()
+        pool, self.kwargs["pool"] = self.kwargs["pool"], None  # which a result can't store
+        problem = _Problem(self)
+        with jax.enable_x64(True):
+            model = sj.Model.from_numpy(problem, self._cube(), pool=pool or self.npool)
+            try:
+                found = sj.run(
+                    self._seed,
+                    model,
+                    method,
+                    progress=self.kwargs["progress"],
+                    checkpoint=checkpoint,
+                )
+            finally:
+                self.write_current_state()
+        self._fill(found, problem, log_share, share_error)
+        return self.result
+
+    def _run_test(self) -> Any:
+        self.kwargs.update(max_calls=2000, check_point=False)
+        return self.run_sampler()
+
+    def _prepare(self) -> Path | None:
+        """Take up the seed and the time of a run that is resumed. Gives the checkpoint's path."""
+        checkpoint, self._record = map(Path, self.get_expected_outputs(self.outdir, self.label)[0])
+        stored = {}
+        if self.kwargs["check_point"]:
+            checkpoint.parent.mkdir(parents=True, exist_ok=True)
+            if not self.kwargs["resume"]:
+                checkpoint.unlink(missing_ok=True)
+            if checkpoint.exists() and self._record.exists():
+                logger.info(f"Resuming from {checkpoint}. To start again, pass resume=False.")
+                stored = json.loads(self._record.read_text(encoding="utf-8"))
+        seed = stored.get("seed") if self.kwargs["seed"] is None else self.kwargs["seed"]
+        self._seed = int(random.rng.integers(2**31) if seed is None else seed)
+        self._began = time.monotonic() - stored.get("seconds", 0.0)
+        self.write_current_state()
+        return checkpoint if self.kwargs["check_point"] else None
+
+    def write_current_state(self) -> None:
+        """The run keeps its own checkpoint up to date, so only its seed and time are left."""
+        if self.kwargs["check_point"]:
+            partial = self._record.with_suffix(".partial")
+            record = {"seed": self._seed, "seconds": time.monotonic() - self._began}
+            partial.write_text(json.dumps(record), encoding="utf-8")
+            partial.replace(self._record)
+
+    def write_current_state_and_exit(self, signum: int | None = None, frame: Any = None) -> None:
+        self._log_interruption(signum=signum)
+        sys.exit(self.exit_code)
+
+    def _cube(self) -> list[Any]:
+        """bilby's priors rescale a unit cube, in which a periodic one's ends are the same."""
+        boundaries = (self.priors[name].boundary for name in self.search_parameter_keys)
+        return [(sj.Periodic if kind == "periodic" else sj.Uniform)(0, 1) for kind in boundaries]
+
+    def _constrained_share(self) -> tuple[float, float]:
+        """ln of the share of the prior that meets the constraints, and its error."""
+        if not self.constraint_parameter_keys:
+            return 0.0, 0.0
+        names, met, tried = self.search_parameter_keys + self.fixed_parameter_keys, 0, 0
+        while met < ENOUGH_DRAWS and tried < MOST_BLOCKS * BLOCK:
+            allowed = self.priors.evaluate_constraints(self.priors.sample_subset(names, BLOCK))
+            met, tried = met + np.count_nonzero(np.broadcast_to(allowed, BLOCK)), tried + BLOCK
+        if met == 0:
+            raise ValueError(f"None of {tried:,} draws from the priors met their constraints.")
+        return math.log(met / tried), math.sqrt((1 - met / tried) / met)
+
+    def _fill(self, found: sj.Result, problem: "_Problem", log_share: float, error: float) -> None:
+        result, weights = self.result, np.exp(found.log_weights)
+        points = np.array([problem.parameters(cube) for cube in np.transpose(found.samples)])
+        table = pd.DataFrame(points, columns=self.search_parameter_keys)
+        result.nested_samples = table.assign(weights=weights, log_likelihood=found.log_likelihoods)
+        places = dataclasses.replace(found, samples=np.arange(len(weights)))
+        chosen = places.posterior(self._seed, max(int(found.ess), 1))
+        result.samples = points[chosen]
+        result.log_likelihood_evaluations = found.log_likelihoods[chosen]
+        result.log_evidence = found.log_evidence - log_share
+        result.log_evidence_err = math.hypot(found.log_evidence_error, error)
+        result.information_gain = float(weights @ found.log_likelihoods - result.log_evidence)
+        result.num_likelihood_evaluations = found.num_calls
+        result.sampling_time = datetime.timedelta(seconds=time.monotonic() - self._began)
+        verdict = {"reliable": found.reliable, "warnings": list(found.warnings), "ess": found.ess}
+        result.meta_data = (result.meta_data or {}) | {"semis": verdict | {"seed": self._seed}}
+        for warning in found.warnings:
+            logger.warning(warning)
+
+
+class _Problem:
+    """The log likelihood at a point of the cube, with only what a worker needs of the sampler."""
+
+    def __init__(self, sampler: Semis) -> None:
+        self.sampler = copy.copy(sampler)
+        vars(self.sampler).update(result=None, cached_result=None, meta_data=None)
+        vars(self.sampler).update(likelihood_benchmark=False, likelihood_count=None)
+
+    def parameters(self, cube: Any) -> np.ndarray:
+        values = self.sampler.prior_transform(np.clip(cube, EDGE, 1 - EDGE))
+        return np.hstack(values).astype(float)
+
+    def __call__(self, cube: Any) -> float:
+        sampler, point = self.sampler, self.parameters(cube)
+        named = sampler.parameters | dict(zip(sampler.search_parameter_keys, point, strict=True))
+        if not sampler.priors.evaluate_constraints(named):
+            return -math.inf
+        return Sampler.log_likelihood(sampler, point)
