@@ -46,6 +46,11 @@ def is_trivial(symmetry: Symmetry) -> Array:
     return ((symmetry.roles == own) & (symmetry.flips == NO_FLIP)).all()
 
 
+def swappable(symmetry: Symmetry) -> Array:
+    """Which coordinates change places with others."""
+    return (symmetry.roles[:, None] == symmetry.roles).sum(axis=1) > 1
+
+
 def log_order(symmetry: Symmetry) -> Array:
     """ln |G|."""
     return log_order_terms(symmetry).sum()

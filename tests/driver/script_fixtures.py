@@ -24,11 +24,19 @@ METHODS = {
     "abus": sj.ABUS(250),
 }
 CURVED_METHOD = sj.SeMIS(target_error=0.0015, min_ess=300, max_calls=120_000)
+FRUGAL_METHOD = sj.SeMIS(min_ess=300, max_calls=3000)
 WIDE_METHOD = sj.SeMIS(min_ess=100, max_calls=12_000)
 
 
 def make_wide_model():
     return sj.Model(lambda x: -0.01 * x @ x, sj.Normal(0.0, 1.0, shape=257))
+
+
+def make_numpy_model():
+    def with_blob(x):
+        return -2 * x @ x, {"size": np.abs(x).max()}
+
+    return sj.Model.from_numpy(with_blob, sj.Normal(shape=2), blobs=True)
 
 
 def log_likelihood(params):
@@ -62,3 +70,4 @@ if __name__ == "__main__":
             DATA / f"{stem}-curved-{name}.npz", CURVED_METHOD, steps, make_curved_model
         )
     write_checkpoint(DATA / f"{stem}-wide.npz", WIDE_METHOD, 2, make_wide_model)
+    write_checkpoint(DATA / f"{stem}-frugal.npz", FRUGAL_METHOD, 2, make_numpy_model)

@@ -32,7 +32,7 @@ class Likelihood(bilby.Likelihood):
 
 
 def with_gap(parameters):
-    return parameters | {"gap": parameters["a"] - parameters["b"] + 0 * parameters["width"]}
+    return parameters | {"gap": parameters["a"] - parameters["b"]}
 
 
 def constrained():

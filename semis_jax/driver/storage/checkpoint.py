@@ -51,6 +51,8 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
         self.path, self.job = Path(path), job
         self.interrupts = Interrupts()
+        # A NumPy likelihood's first level may take hours, which no signal should wait for.
+        self.note_unsaved(not job.model.on_host)
         self.error: OSError | None = None  # of the last write
         self._identity = identity.identify(job)
         self._probes: Arrays = {}

@@ -8,6 +8,7 @@ import numpy as np
 from semis_jax.maths.estimators.tempering import Temperature
 from semis_jax.maths.runtime.arrays import Array, firm, namespace
 from semis_jax.maths.runtime.trees import put
+from semis_jax.maths.symmetry import swappable
 from semis_jax.methods.contract import Levels, Status, with_phase
 from semis_jax.methods.default.moves import walking
 from semis_jax.methods.default.schedule import Budget, Effort, Findings, next_stage
@@ -29,7 +30,7 @@ def budget(state: State) -> Budget:
     return Budget(
         left=calls_left(state) / state.particles.log_likelihood.size,
         spent_share=state.status.tally.calls / state.goals.max_calls,
-        move_cost=walking.least_cost(state.tuning),
+        move_cost=walking.least_cost(state.tuning) + swappable(state.proposal.symmetry).any(),
     )
 
 

@@ -14,8 +14,8 @@ from semis_jax.maths.proposals.clustering import assign
 from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.maths.runtime.control import scan, when
 from semis_jax.maths.runtime.trees import choose_rows, filled, pick, stack
-from semis_jax.maths.symmetry import fold, is_folded
-from semis_jax.maths.variates import normals, split, to_uniform
+from semis_jax.maths.symmetry import Symmetry, fold, is_folded, swappable
+from semis_jax.maths.variates import normals, split, subkey, to_uniform
 from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.default.islands import ISLANDS, halves, merged, side_by_side
 from semis_jax.methods.default.moves.contract import Setting, Tuning
@@ -67,6 +67,7 @@ def step(
         uniforms = to_uniform(noise[:, :2].T).reshape(2, DRAWS, count)
         draws, tally = _offer(walker, proposal, chains, noise[:, 2:], tally)
         chains, acceptance = jump(chains, draws, uniforms[0])
+        chains, tally = redraw_label(keys[0], walker, proposal.symmetry, chains, tally)
         moved = move(
             keys[1], walker, proposal, uniforms[1], allowance, adapt, chains, tuning, tally
         )
@@ -112,6 +113,33 @@ def landings(log_ratios: Array, uniforms: Array) -> tuple[Array, Array]:
         landed = xp.where(accepted, row, landed)
         current = xp.where(accepted, log_ratios[row], current)
     return landed, acceptance
+
+
+def redraw_label(
+    key: Array, walker: Walker, symmetry: Symmetry, chains: Point, tally: Tally
+) -> tuple[Point, Tally]:
+    """Offer each chain one of its swappable units anew from the prior, and fold the result.
+
+    No other move crosses the domain's walls. A label that explains no data always takes this one,
+    and so fills every place in the order. It is exact, since it treats all labels alike.
+    """
+    xp, (count, dimension) = namespace(key), chains.position.shape
+    is_swapped = swappable(symmetry)
+
+    def offer(_: tuple[Point, Tally]) -> tuple[Point, Tally]:
+        fresh, ranks = normals(subkey(key, 0), (2, count, dimension + 1))
+        units = symmetry.units[xp.argmax(xp.where(is_swapped, ranks[:, 1:], -np.inf), axis=1)]
+        tried = xp.where(
+            is_swapped & (symmetry.units == units[:, None]), fresh[:, 1:], chains.position
+        )
+        # As many lanes as the draws have, so that it needs no program of its own.
+        lanes = filled((fold(symmetry, tried), xp.ones(count, bool)), DRAWS * count)
+        values, counted = evaluate_batch(walker.model, *lanes, tally, walker.mesh)
+        new = Point(lanes[0][:count], values[:count], chains.gradient)
+        is_taken = xp.log(to_uniform(fresh[:, 0])) < new.log_likelihood - chains.log_likelihood
+        return choose_rows(is_taken, new, chains), counted
+
+    return when(is_swapped.any(), offer, (chains, tally))
 
 
 def move(

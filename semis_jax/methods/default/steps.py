@@ -12,7 +12,7 @@ from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.maths.runtime.control import when
 from semis_jax.maths.runtime.trees import choose, filled, join, pick
-from semis_jax.maths.symmetry import fold, is_trivial
+from semis_jax.maths.symmetry import fold, is_trivial, swappable
 from semis_jax.maths.variates import split
 from semis_jax.methods.contract import Step
 from semis_jax.methods.default import (
@@ -298,6 +298,7 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
 def _round_allowance(state: State, is_kept: Array) -> Array:
     xp, dimension = namespace(is_kept), state.particles.position.shape[-1]
     allowance = budget(state).left / xp.where(is_kept, *ROUNDS_AHEAD[::-1]) - rounds.DRAWS
+    allowance -= swappable(state.proposal.symmetry).any()
     brief = xp.where(state.tuning.use_gradient, BRIEF_TRAJECTORY, BRIEF_SLICES + dimension)
     is_good = state.watch.checks.acceptance > verdict.GOOD_ACCEPTANCE
     return xp.where(is_good, xp.minimum(allowance, brief), allowance)

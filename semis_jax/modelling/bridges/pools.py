@@ -52,6 +52,9 @@ class Pool:
     def check(self) -> None:
         """Raise if a worker has died whose task would otherwise be waited for."""
 
+    def cancel(self, future: Future[Any]) -> None:
+        future.cancel()
+
     def abandon(self) -> None:
         """The run is over, with tasks still under way."""
 
@@ -74,10 +77,13 @@ class Own(Pool):
             )
         return self._executor.submit(function, *arguments)
 
+    def cancel(self, future: Future[Any]) -> None:
+        """loky can't kill its workers once it holds a task that is cancelled."""
+
     def abandon(self) -> None:
         executor, self._executor = self._executor, None
         if executor is not None:
-            executor.shutdown(wait=False, kill_workers=True)
+            executor.shutdown(kill_workers=True)
 
 
 class Multiprocessing(Pool):

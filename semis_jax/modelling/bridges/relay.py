@@ -23,6 +23,8 @@ from semis_jax.modelling.base import is_concrete
 NO_TICKET = 0
 # Seconds between looks at a signal, on systems where a wait doesn't end for one.
 _LOOK_UP = 0.2
+# XLA copies an array of up to about twice this many bytes on the thread that asks.
+_COPIED_AT_ONCE = 50_000
 
 _numbers = itertools.count()
 # An entry lasts for one call of a program. None means that it is cancelled.
@@ -55,7 +57,7 @@ def call(program: Callable[..., Any], *arguments: Any) -> Any:
 
     def run() -> None:
         with jax.enable_x64(x64), jax.default_device(device):
-            _settle(outcome, lambda: jax.block_until_ready(program(*given)))
+            _settle(outcome, lambda: jax.block_until_ready(program(*_transferred(given))))
         desk.put(None)
         with _closing:
             del _desks[ticket]
@@ -68,6 +70,20 @@ def call(program: Callable[..., Any], *arguments: Any) -> Any:
     finally:
         _close(ticket, desk)
     return outcome.result()
+
+
+def _transferred(arguments: list[Any]) -> list[Any]:
+    """With large arrays on the device already.
+
+    A program that has to wait for one is run by a thread of XLA's own. Its callback then needs
+    another of those to copy its inputs, and on one core would wait for ever.
+    """
+
+    def transfer(leaf: Any) -> Any:
+        is_large = isinstance(leaf, np.ndarray) and leaf.nbytes > _COPIED_AT_ONCE
+        return jax.device_put(leaf) if is_large else leaf
+
+    return jax.block_until_ready(jax.tree.map(transfer, arguments))
 
 
 def hand_over(ticket: int, work: Callable[[], Any]) -> Any:

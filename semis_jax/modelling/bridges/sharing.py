@@ -110,7 +110,7 @@ class Sharer:
                         self._pack(answer.cause, workers)
         finally:
             for future in running:
-                future.cancel()
+                self.pool.cancel(future)
 
     def _submit(self, piece: tuple[Any, bool]) -> Future[Any]:
         if self._parcel is None:

@@ -33,6 +33,7 @@ def test_a_named_problem(name):
         pytest.param(10014, id="a mode under the heavy tails of others, with no gradient"),
         pytest.param(10017, id="labels that overlap"),
         pytest.param(12177, id="a label that explains nothing, on both sides of a wall"),
+        pytest.param(13053, id="such a label in 17 dimensions"),
         pytest.param(12148, id="the neck of a centred hierarchy"),
     ],
 )

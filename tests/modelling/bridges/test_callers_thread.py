@@ -1,7 +1,10 @@
 """A NumPy likelihood runs as the caller's own code would."""
 
+import os
 import signal
 import sqlite3
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -147,3 +150,16 @@ def test_an_array_of_one_value_is_a_scalar(shape):
     ):
         value = model.log_likelihood_at(position)
         assert value.shape == () and value == unit(0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs to keep to one core")
+def test_large_args_dont_hang_a_run_on_one_core(tmp_path):
+    script = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import numpy as np, semis_jax as sj
+model = sj.Model.from_numpy(lambda x, table: -x * x, sj.Normal(), (np.arange(1e6),))
+sj.run(0, model, sj.SeMIS(max_calls=500), checkpoint="run.npz")
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=60, check=True)
