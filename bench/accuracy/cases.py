@@ -30,9 +30,7 @@ ROWS = {
 }
 # The paper's call counts and its spread of ln Z.
 PAPER = {"shells-30": (113_000, 0.88), "loggamma-20": (227_000, 1.29)}
-# The calls that nautilus takes for an error of 0.01, in `bench.speed`.
-NAUTILUS = {"eggbox": 109_500, "loggamma-10": 124_500}
-STUDIES = ("float64", "posterior", "float32", "starved", "paper", "paper-calls", "costly")
+STUDIES = ("float64", "posterior", "float32", "starved", "paper", "paper-calls")
 
 
 class Case(NamedTuple):
@@ -57,5 +55,4 @@ def cases() -> list[Case]:
         ),
         Case("paper", "gauss-50", sj.SeMIS.paper()),
         *(Case("paper-calls", name, sj.SeMIS(max_calls=row[0])) for name, row in PAPER.items()),
-        *(Case("costly", name, sj.SeMIS(target_error=0.01)) for name in NAUTILUS),
     ]

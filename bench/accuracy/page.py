@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench import pages
-from bench.accuracy.cases import NAUTILUS, PAPER, ROWS, cases
+from bench.accuracy.cases import PAPER, ROWS, cases
 from bench.pages import thousands
 from bench.store import stored_runs
 
@@ -48,11 +48,6 @@ unreliable. A problem with no row has no stored runs.
 Held by `max_calls` to the call counts of Li, He and Liao:
 
 {paper_calls}
-
-With `target_error=0.01`, beside the calls that nautilus took for that stated error in
-[one run](speed.md#the-runs):
-
-{costly}
 """
 
 
@@ -155,7 +150,6 @@ def write_page(page: Path, output: Path) -> None:
         if records := stored_runs(case.path(output)):
             studies[case.study][case.name] = records
     spreads = {name: f"{row[1]:.2f}" for name, row in PAPER.items()}
-    peers = {name: thousands(calls) for name, calls in NAUTILUS.items()}
     text = PAGE.format(
         float64=accuracy_table(studies["float64"]),
         float64_pooled=pooled(studies["float64"]),
@@ -164,6 +158,5 @@ def write_page(page: Path, output: Path) -> None:
         float32_pooled=pooled(studies["float32"]),
         starved=starved_table(studies),
         paper_calls=budget_table(studies["paper-calls"], "their spread of ln Z", spreads),
-        costly=budget_table(studies["costly"], "nautilus's calls", peers),
     )
     page.write_text(text)

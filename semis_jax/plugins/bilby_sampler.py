@@ -137,7 +137,10 @@ class Semis(NestedSampler):
         names, met, tried = self.search_parameter_keys + self.fixed_parameter_keys, 0, 0
         while met < ENOUGH_DRAWS and tried < MOST_BLOCKS * BLOCK:
             allowed = self.priors.evaluate_constraints(self.priors.sample_subset(names, BLOCK))
-            met, tried = met + np.count_nonzero(np.broadcast_to(allowed, BLOCK)), tried + BLOCK
+            met, tried = (
+                met + int(np.broadcast_to(allowed, BLOCK).astype(bool).sum()),
+                tried + BLOCK,
+            )
         if met == 0:
             raise ValueError(f"None of {tried:,} draws from the priors met their constraints.")
         return math.log(met / tried), math.sqrt((1 - met / tried) / met)
@@ -167,8 +170,14 @@ class _Problem:
 
     def __init__(self, sampler: Semis) -> None:
         self.sampler = copy.copy(sampler)
-        vars(self.sampler).update(result=None, cached_result=None, meta_data=None)
-        vars(self.sampler).update(likelihood_benchmark=False, likelihood_count=None)
+        for name in (
+            "result",
+            "cached_result",
+            "meta_data",
+            "likelihood_benchmark",
+            "likelihood_count",
+        ):
+            setattr(self.sampler, name, None)
 
     def parameters(self, cube: Any) -> np.ndarray:
         values = self.sampler.prior_transform(np.clip(cube, EDGE, 1 - EDGE))

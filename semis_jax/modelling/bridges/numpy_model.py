@@ -18,7 +18,7 @@ from semis_jax.modelling.base import Fixed, is_concrete, plain_array, with_corre
 from semis_jax.modelling.bridges import relay
 from semis_jax.modelling.bridges.blobs import Blobs
 from semis_jax.modelling.bridges.numpy_calls import Failure, Work, count_of, select, stacked
-from semis_jax.modelling.bridges.numpy_priors import parted
+from semis_jax.modelling.bridges.numpy_priors import parted, trial_normals
 from semis_jax.modelling.bridges.pools import Pool, pool_of
 from semis_jax.modelling.bridges.sharing import Sharer
 from semis_jax.modelling.bridges.visit import Visit, visit_to
@@ -243,13 +243,13 @@ class HostModel(ModelCore):
         inputs, args = _on_host(samples), self.args
         points = [select(inputs, place) for place in range(count_of(inputs))]
         if not points:
-            one = self.reported(np.zeros(self.dimension))
+            one = self.reported(jnp.zeros(self.dimension))
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None][:0], one)
         return stacked([self._report_on_host(point, args) for point in points])
 
     def _names(self) -> set[str]:
         """Of the samples, but for the blobs."""
-        return set(flatten_named(self.reported(np.linspace(-0.3, 0.4, self.dimension))))
+        return set(flatten_named(self.reported(working(trial_normals(self.dimension)))))
 
     def raise_pending(self) -> None:
         error, self._host.pending = self._host.pending, None

@@ -56,6 +56,11 @@ class HostMaps(NamedTuple):
         return maps, jax.tree.structure(self.structure)
 
 
+def trial_normals(dimension: int) -> np.ndarray:
+    """A point to try the user's functions at: near the prior's centre, with no two values alike."""
+    return np.linspace(-0.3, 0.4, dimension)
+
+
 def _unchanged(normals: Any) -> Any:
     return normals
 
@@ -78,7 +83,7 @@ def _host_map(part: Any) -> HostMap | None:
         return None
     found = HostMap(part.fn.value, isinstance(part, UnitCube))
     try:
-        leaves = jax.tree.leaves(found(np.linspace(-0.3, 0.4, part.dimension)))
+        leaves = jax.tree.leaves(found(trial_normals(part.dimension)))
     except Exception as error:
         error.add_note(f"{type(part).__name__}'s function was given {part.dimension} values.")
         raise

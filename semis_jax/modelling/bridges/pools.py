@@ -142,9 +142,9 @@ class Mapping(Pool):
 
 def pool_of(given: Any) -> Pool | None:
     if isinstance(given, numbers.Integral) and not isinstance(given, bool):
-        if given < 1:
+        if int(given) < 1:
             raise ValueError(f"pool must be at least 1 worker, not {given}.")
-        return Own(int(given)) if given > 1 else None
+        return Own(int(given)) if int(given) > 1 else None
     if given is None:
         return None
     if isinstance(given, multiprocessing.pool.Pool):

@@ -114,7 +114,7 @@ class Sharer:
 
     def _submit(self, piece: tuple[Any, bool]) -> Future[Any]:
         if self._parcel is None:
-            return self.pool.submit(self.work, *piece)
+            return self.pool.submit(_spread, self.work, piece)
         name, content = self._parcel
         is_carried = self._owed > 0 or len(content) <= parcels.SMALL
         self._owed = max(self._owed - 1, 0)

@@ -11,7 +11,14 @@ from driver_support import (
     interrupt_after,
     make_curved_model,
 )
-from script_fixtures import CURVED_METHOD, DATA, WIDE_METHOD, make_wide_model
+from script_fixtures import (
+    CURVED_METHOD,
+    DATA,
+    FRUGAL_METHOD,
+    WIDE_METHOD,
+    make_numpy_model,
+    make_wide_model,
+)
 
 import semis_jax as sj
 from semis_jax.maths.proposals import families
@@ -140,3 +147,16 @@ def test_a_wide_run_of_version_2_goes_on(path):
     with after_each_step(lambda _: steps.append(0)):
         sj.run(0, make_wide_model(), WIDE_METHOD)
     assert steps.count(0) == max(steps) + 2
+
+
+def test_a_frugal_run_of_version_2_goes_on_with_its_blobs(path):
+    shutil.copy(DATA / "checkpoint-2-frugal.npz", path)
+    resumed, whole = [], []
+    with after_each_step(resumed.append):
+        result = sj.run(0, make_numpy_model(), FRUGAL_METHOD, checkpoint=path)
+    assert result.reliable and result.levels.calls.sum() == result.num_calls
+    assert abs(result.log_evidence + np.log(5)) < 4 * result.log_evidence_error
+    np.testing.assert_array_equal(result.samples["size"], np.abs(result.samples["x"]).max(axis=1))
+    with after_each_step(whole.append):
+        sj.run(0, make_numpy_model(), FRUGAL_METHOD)
+    assert len(resumed) < len(whole)

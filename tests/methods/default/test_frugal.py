@@ -203,8 +203,8 @@ def test_modes_and_curves_take_few_calls(name, calls):
     [
         pytest.param(12019, id="a spike"),
         pytest.param(12036, id="a mode that the ladder misses"),
-        pytest.param(12096, id="a dozen modes in three dimensions"),
-        pytest.param(11154, id="modes that need a dense run"),
+        pytest.param(11190, id="two dozen modes in a plane"),
+        pytest.param(13194, id="narrow modes on broad ones, which need a dense run"),
     ],
 )
 def test_no_mode_is_lost(seed):

@@ -110,7 +110,7 @@ def _samples(
 
 def _clipped(shares: Array, total: float) -> Array:
     """In proportion to the shares, but none above 1. One heavy point mustn't starve the rest."""
-    total = max(total, min(np.count_nonzero(shares), FEWEST_POINTS))
+    total = max(total, min(int(np.count_nonzero(shares)), FEWEST_POINTS))
     falling = -np.sort(-shares)
     rest = np.cumsum(falling[::-1])[::-1]
     factors = (total - np.arange(len(shares))) / rest

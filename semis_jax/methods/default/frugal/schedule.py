@@ -70,7 +70,7 @@ QUIET_AFTER_NEWS = 2
 # Where there are this many peaks and the ladder has missed one, it has most likely missed others,
 # which only a dense run's search finds. But up to this dimension the scouts meet every basin, and
 # there may be so many batches with news.
-MANY_PEAKS, SURVEYED_DIMENSIONS, MOST_NEWS = 3, 3, 4
+MANY_PEAKS, SURVEYED_DIMENSIONS, MOST_NEWS = 3, 2, 4
 # So many lone, low peaks, as in a search for a period, also mean high ones that no ladder finds.
 RUGGED = 0.25
 
