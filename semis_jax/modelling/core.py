@@ -44,6 +44,10 @@ class ModelCore(Node, abc.ABC):
         return self._prior.dimension
 
     @property
+    def has_pool(self) -> bool:
+        return False
+
+    @property
     def args(self) -> tuple[Any, ...]:
         """The data that the likelihood is given."""
         return self._arguments.given()

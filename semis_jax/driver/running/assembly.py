@@ -43,8 +43,11 @@ UNSAVED = (
 
 
 def settings_of(method: Any) -> dict[str, Any]:
-    """The method's fields, as a file gives them back."""
-    return json.loads(json.dumps(dataclasses.asdict(method), default=lambda value: value.item()))
+    """The method's fields, as a file gives them back. One that is left to the run isn't listed."""
+    fields = {
+        name: value for name, value in dataclasses.asdict(method).items() if value is not None
+    }
+    return json.loads(json.dumps(fields, default=lambda value: value.item()))
 
 
 def failed(status: Status) -> Any:

@@ -90,9 +90,7 @@ class Checkpoint:
         if self.job.is_study and self.job.mesh is not None and width % self.job.mesh.size:
             self._refuse_if(f"has batches of {width} runs, which this mesh can't share out evenly")
         self.note_unsaved(False)
-        goes_further = (
-            identity.completed_settings(header["settings"], self.job) != self._identity["settings"]
-        )
+        goes_further = header["settings"] != self._identity["settings"]
         if goes_further:  # only a single run may
             results, runs = {}, (0,)
         if len(results) == len(self.job.words):

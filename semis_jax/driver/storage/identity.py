@@ -1,6 +1,5 @@
 """What ties a checkpoint to its call: the key, method, precision, data and likelihood."""
 
-import dataclasses
 import hashlib
 from typing import Any
 
@@ -56,20 +55,13 @@ def difference(stored: dict[str, Any], current: dict[str, Any], job: Job) -> str
     for field, cause in causes.items():
         if stored[field] != current[field]:
             return cause
-    old, new = completed_settings(stored["settings"], job), current["settings"]
+    old, new = stored["settings"], current["settings"]
     # A study keeps no state of its finished runs, so it can't take them further.
     if old == new or (not job.is_study and job.method.continues(old)):
         return None
-    changed = ", ".join(
-        f"{name}={value!r}" for name, value in old.items() if new.get(name) != value
-    )
-    return f"was made with other settings ({changed or 'those of another version'})"
-
-
-def completed_settings(stored: dict[str, Any], job: Job) -> dict[str, Any]:
-    """A setting that is newer than the file had its default there."""
-    fields = dataclasses.fields(job.method)  # type: ignore[arg-type]
-    return {field.name: field.default for field in fields if field.name not in stored} | stored
+    names = (name for name in old | new if new.get(name) != old.get(name))
+    changed = ", ".join(f"{name}={old.get(name)!r}" for name in names)
+    return f"was made with other settings ({changed})"
 
 
 def choose_probes(outcome: Outcome) -> np.ndarray:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any
 
@@ -67,13 +68,28 @@ class Program:
 class Routine(Program):
     """A program for code that runs in NumPy, whose arrays it takes and gives."""
 
-    def __call__(self, *arguments: Any) -> Any:
+    def _firm(self, arguments: tuple[Any, ...]) -> list[Any]:
         static = self._jit_options.get("static_argnums", ())
-        arguments = tuple(
+        return [
             argument if place in static or isinstance(argument, ModelCore) else firm(argument)
             for place, argument in enumerate(arguments)
-        )
-        outputs = super().__call__(*arguments)
+        ]
+
+    @contextlib.contextmanager
+    def compiled_meanwhile(self, *arguments: Any) -> Iterator[None]:
+        """On another thread, by a call with these arguments, which must leave it nothing to do."""
+        x64, device = jax.enable_x64.value, jax.default_device.value
+
+        def call() -> None:
+            with jax.enable_x64(x64), jax.default_device(device):
+                relay.call(self.jitted, *self._firm(arguments))
+
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(call)  # a fault is raised again by the call that needs the program
+            yield
+
+    def __call__(self, *arguments: Any) -> Any:
+        outputs = super().__call__(*self._firm(arguments))
         if not is_concrete(outputs):
             return outputs
         for argument in arguments:

@@ -1,11 +1,13 @@
 """ln L and its gradient at any number of points, and climbs from some: a program for each."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from semis_jax.maths.frame import Frame
@@ -133,6 +135,12 @@ def climb_from(prober: Prober, starts: Array, most_turns: Array, tally: Tally) -
     ends, lanes = prober.by_slope(by)
     waits = (not model.on_host) * (lanes.calls.max() - lanes.calls)
     return ends, add_lanes(tally, lanes._replace(padding=waits))
+
+
+def climbs_compiled_meanwhile(model: Model, frame: Frame, count: int) -> AbstractContextManager:
+    """For `count` climbs by differences."""
+    starts = np.zeros((count, model.dimension))
+    return _climb.compiled_meanwhile(slopes.differenced, None, model, frame, 0.0, starts)
 
 
 @routine("the climbs to peaks", static_argnums=(0, 1))

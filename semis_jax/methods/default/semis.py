@@ -91,7 +91,7 @@ class SeMIS:
 
     def continues(self, stored: dict[str, Any]) -> bool:
         """The store of samples is sized by `min_ess`, so that can't be raised."""
-        return self.min_ess <= stored["min_ess"] and self.frugal == stored["frugal"]
+        return self.min_ess <= stored["min_ess"] and self.frugal == stored.get("frugal")
 
     def recover(self, stored: dict[str, Array], version: int) -> State | Frugal | None:
         if "islands/0/sizes" in stored:

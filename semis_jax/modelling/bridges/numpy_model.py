@@ -168,6 +168,10 @@ class HostModel(ModelCore):
             return False
         return True
 
+    @property
+    def has_pool(self) -> bool:
+        return self._host.pool is not None
+
     def with_pool(self, pool: Any) -> Self:
         model = copy.copy(self)
         model._host = _host_for(self._host.work, pool)

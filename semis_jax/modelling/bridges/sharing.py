@@ -15,8 +15,8 @@ from semis_jax.modelling.bridges import parcels, pools
 from semis_jax.modelling.bridges.numpy_calls import Failure, Values, Work, count_of, joined
 from semis_jax.modelling.bridges.pools import Pool, WorkerError
 
-# A task has this share of the points that are left for each worker, so the last tasks are short.
-TASK_SHARE = 1 / 4
+# A wave of tasks, one a worker, has this share of the points that are left, so the last are short.
+WAVE_SHARE = 2 / 3
 # A vectorised function may round by its batch's size, so its pieces don't follow the workers.
 VECTORIZED_PIECES = 64
 # So many tasks are under way for each worker: one at work, and one that waits for it.
@@ -68,7 +68,10 @@ class Sharer:
         else:
             cuts = [0]
             while cuts[-1] < count:
-                cuts.append(cuts[-1] + math.ceil(TASK_SHARE * (count - cuts[-1]) / workers))
+                size = math.ceil(WAVE_SHARE * (count - cuts[-1]) / workers)
+                cuts += range(
+                    cuts[-1] + size, min(cuts[-1] + workers * size, count - 1 + size) + 1, size
+                )
         parts = map(slice, cuts, cuts[1:])
         return [(jax.tree.map(lambda x, at=at: x[at], points), at.start == 0) for at in parts]
 

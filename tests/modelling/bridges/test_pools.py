@@ -80,6 +80,7 @@ def test_a_worker_that_has_lost_them_gets_them_again():
             pool.stores[0].clear()
 
 
+@pytest.mark.slow
 def test_threads_and_anything_with_map_give_the_same_result(alone):
     with ThreadPoolExecutor(3) as threads:
         for pool in (threads, OnlyMap(), 1):

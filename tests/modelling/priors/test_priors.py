@@ -203,7 +203,7 @@ def test_nataf_follows_the_written_order_of_a_dict():
         (lambda: as_prior("k", stats.gamma), "must be frozen"),
         (lambda: as_prior("k", stats.gamma(-1)), "outside their range"),
         (lambda: as_prior("k", stats.gamma(1, scale=-1)), "scale positive"),
-        (lambda: as_prior("k", 3.0), "'k' must be a distribution"),
+        (lambda: as_prior("k", "3.0"), "'k' must be a distribution"),
     ],
 )
 def test_bad_input_names_its_cause(build, cause):

@@ -84,7 +84,7 @@ def step(
     if dimension <= basins.MOST_DIMENSIONS:
         kinds.append((summits(clusters, *points), SUMMITS))
     leads += [_best(points[0], np.where(is_used, -math.inf, row), count) for row, count in kinds]
-    fresh = dense.unled(keys[1], clusters, LED + sum(count for _, count in kinds) + UNLED)
+    fresh = dense.unled(keys[1], clusters, climbs(dimension))
     starts = np.concatenate([*leads, fresh])[: len(fresh)].astype(working_type())
 
     turns = min(share // (len(starts) * (dimension + 1)), dense.LONGEST_CLIMB + dimension // 2)
@@ -100,6 +100,11 @@ def step(
         starts,
         ends[np.argsort(-log_ratios(ends, heights))],
     )
+
+
+def climbs(dimension: int) -> int:
+    """There are four kinds of lead: hybrids, surprises in each of two spaces, and high ratios."""
+    return 4 * LED + SUMMITS * (dimension <= basins.MOST_DIMENSIONS) + UNLED
 
 
 def _scouts(key: Array, clusters: Clusters, chains: Point, unit: int) -> tuple[Array, Point]:

@@ -1,5 +1,6 @@
 """The steps of a frugal run, and the one that begins it."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ from semis_jax.methods.default.frugal import (
 from semis_jax.methods.default.frugal.schedule import Stage
 from semis_jax.methods.default.frugal.state import Frugal, from_prior
 from semis_jax.methods.default.islands import ISLANDS, halves
-from semis_jax.methods.default.probes import Prober
+from semis_jax.methods.default.probes import Prober, climbs_compiled_meanwhile
 from semis_jax.methods.default.proposal import Proposal, each_island
 from semis_jax.methods.default.search.examining import NEWS
 from semis_jax.modelling.base import is_concrete
@@ -184,7 +185,12 @@ class Begin:
     is_wanted: bool | None
 
     def __call__(self, model: Model, state: dense.State, mesh: Mesh | None) -> dense.State | Frugal:
-        drawn = _SAMPLE_PRIOR(model, state, mesh)
+        with contextlib.ExitStack() as stack:
+            if model.has_pool and self.is_wanted is not False and is_concrete(state):
+                # Later on, every worker would wait for this.
+                climbs = model, state.proposal.frame, search.climbs(model.dimension)
+                stack.enter_context(climbs_compiled_meanwhile(*climbs))
+            drawn = _SAMPLE_PRIOR(model, state, mesh)
         if not is_concrete(drawn) or state.status.tally.calls > 0:
             return drawn
         suits = not drawn.tuning.use_gradient and model.dimension <= MOST_DIMENSIONS
