@@ -166,7 +166,7 @@ COURSES = {
     "no run ends unsearched": ({"quiet": 0}, REACHED, Stage.SEARCH),
     "two peaks get a longer search": ({"peaks": 2}, REACHED, Stage.SEARCH),
     "as news does": ({"news": 1, "quiet": 2}, REACHED, Stage.SEARCH),
-    "a missed peak among many hands over": ({"peaks": 3, "news": 1}, {}, Stage.HAND_OVER),
+    "a missed peak among several hands over": ({"peaks": 2, "news": 1}, {}, Stage.HAND_OVER),
     "but not in a plane": ({"peaks": 3, "news": 1}, {"dimension": 2}, Stage.SEARCH),
     "a multitude of low peaks does": ({"ruggedness": 0.4}, REACHED, Stage.HAND_OVER),
     "and proposals that fail": ({"failures": 5.0}, {}, Stage.HAND_OVER),
@@ -202,14 +202,14 @@ def test_modes_and_curves_take_few_calls(name, calls):
     "seed",
     [
         pytest.param(12019, id="a spike"),
-        pytest.param(12036, id="a mode that the ladder misses"),
+        pytest.param(14208, id="a third mode that few points show"),
         pytest.param(11190, id="two dozen modes in a plane"),
         pytest.param(13194, id="narrow modes on broad ones, which need a dense run"),
     ],
 )
 def test_no_mode_is_lost(seed):
     problem = generated(seed)
-    assert_right(sj.run(0, problem.model), problem.log_evidence)
+    assert_right(sj.run(seed, problem.model), problem.log_evidence)
 
 
 @pytest.mark.slow

@@ -67,10 +67,10 @@ WORTH_EXPLORING, MOST_EXPLORATIONS = 0.003, 10
 BATCHES_BEFORE_SEARCH = 2
 # It needs one batch with no news, one more for each doubling of the peaks, and after news these.
 QUIET_AFTER_NEWS = 2
-# Where there are this many peaks and the ladder has missed one, it has most likely missed others,
+# Where there are this many peaks and the ladder has missed one, it may well have missed others,
 # which only a dense run's search finds. But up to this dimension the scouts meet every basin, and
 # there may be so many batches with news.
-MANY_PEAKS, SURVEYED_DIMENSIONS, MOST_NEWS = 3, 2, 4
+MANY_PEAKS, SURVEYED_DIMENSIONS, MOST_NEWS = 2, 2, 4
 # So many lone, low peaks, as in a search for a period, also mean high ones that no ladder finds.
 RUGGED = 0.25
 

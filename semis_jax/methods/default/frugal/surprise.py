@@ -31,8 +31,9 @@ SURVEYED_POINTS = 12_000
 TURNS, OUTLYING = 4, 5.0
 # The function has up to this many knots, with at least so many points to each, and is refitted.
 KNOTS, POINTS_A_KNOT, REFITS = 40, 50, 3
-# Other modes only make a point shallower. So far out, the function follows this quantile of depth.
-ENVELOPE = 0.8
+# Other modes only make a point shallower. So far out, the function follows this quantile of depth:
+# with a lower one, it would explain away the deepest points, which is where a narrow mode shows.
+ENVELOPE = 0.99
 # A surprise is measured in this quantile of the misfits at like depths, or in this if that is less.
 USUAL, LEAST_MISFIT = 0.8, 1e-3
 
