@@ -94,17 +94,21 @@ def test_a_conditional_prior_without_the_ratio(tmp_path):
     assert result.log_noise_evidence == NOISE_EVIDENCE
 
 
+def simple():
+    return {"a": priors.Uniform(-3, 3), "b": 0.0, "phase": 0.0, "width": WIDTH}
+
+
 def test_a_seed_repeats_on_any_pool_and_a_signal_leaves_a_run_that_resumes(tmp_path):
     stopped, resumed = Likelihood(), Likelihood()
-    stopped.stop_at = 4000
+    stopped.stop_at = 2500
     handlers = {n: signal.getsignal(n) for n in (signal.SIGTERM, signal.SIGINT, signal.SIGALRM)}
     with pytest.raises(SystemExit, match="130"):
-        run(tmp_path / "parts", stopped, **QUICK)
+        run(tmp_path / "parts", stopped, prior=simple(), **QUICK)
     for number, handler in handlers.items():  # which bilby leaves in place after a signal
         signal.signal(number, handler)
-    result, fresh = run(tmp_path / "parts", resumed, **QUICK), Likelihood()
+    result, fresh = run(tmp_path / "parts", resumed, prior=simple(), **QUICK), Likelihood()
     seed = result.meta_data["semis"]["seed"]
-    whole = run(tmp_path / "whole", fresh, sampling_seed=seed, **QUICK)
-    pooled = run(tmp_path / "pooled", seed=seed, npool=2, **QUICK)
+    whole = run(tmp_path / "whole", fresh, sampling_seed=seed, prior=simple(), **QUICK)
+    pooled = run(tmp_path / "pooled", seed=seed, npool=2, prior=simple(), **QUICK)
     assert result.log_evidence == whole.log_evidence == pooled.log_evidence
-    assert resumed.calls < fresh.calls - 1000
+    assert resumed.calls < fresh.calls - 1500

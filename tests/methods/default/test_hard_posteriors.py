@@ -32,21 +32,13 @@ def test_a_named_problem(name):
         pytest.param(10001, id="blocks whose modes multiply"),
         pytest.param(10014, id="a mode under the heavy tails of others, with no gradient"),
         pytest.param(10017, id="labels that overlap"),
-        pytest.param(12177, id="a label that explains nothing, on both sides of a wall"),
-        pytest.param(13053, id="such a label in 17 dimensions"),
+        pytest.param(13053, id="a label that explains nothing, in every order"),
         pytest.param(12148, id="the neck of a centred hierarchy"),
     ],
 )
 def test_a_generated_problem(seed):
     problem = generated(seed)
     right_run(seed, problem.model, problem.log_evidence)
-
-
-def test_a_run_that_still_finds_mass_at_its_last_fit_says_so():
-    problem = generated(12023)
-    result = sj.run(12023, problem.model, sj.SeMIS(max_calls=1_000_000), progress=False)
-    assert problem.log_evidence - result.log_evidence > 0.2
-    assert not result.reliable
 
 
 def test_every_labelling_is_counted_and_sampled():

@@ -62,11 +62,13 @@ def test_an_inverse_problem_gives_its_evidence_and_its_posterior(precision):
     assert abs(misses).max() < 4.5 / math.sqrt(result.ess)
 
 
+@pytest.mark.slow
 def test_a_hierarchy_gives_its_evidence():
     _, model, exact = hierarchy(NARROW)
     assert_right(sj.run(0, model, QUICK), exact)
 
 
+@pytest.mark.slow
 def test_skewed_coordinates_take_a_short_ladder():
     model = sj.Model(lambda x: jnp.sum(x - jnp.exp(x)), sj.Normal(0.0, 1.0, shape=NARROW))
     result = sj.run(0, model, QUICK)
@@ -76,6 +78,7 @@ def test_skewed_coordinates_take_a_short_ladder():
     assert result.levels.calls[-1] > 4 * 5120  # a round with no ladder
 
 
+@pytest.mark.slow
 def test_walls_cost_no_short_steps():
     def walled(x):
         return jnp.where((x[:2] > 0).all(), norm.logpdf(x, 0, 0.5).sum(), -jnp.inf)

@@ -160,7 +160,12 @@ def semis_run(folder, ending, *flags):
     (folder / "user_model.py").write_text(SCRIPT + ending)
     words = [sys.executable, "-m", "semis_jax", "run", "user_model.py", *FLAGS, *flags]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(words, cwd=folder, start_new_session=True, **pipes)
+    # A background job ignores Ctrl-C, and so would its children.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(words, cwd=folder, start_new_session=True, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, usual)
 
 
 def ended(process):
