@@ -10,11 +10,13 @@ import numpy as np
 from scipy import integrate, stats
 
 import semis_jax as sj
+from bench.hard import cases as hard
 from bench.public_data import DEFAULT_FOLDER, public_problem
 from semis_jax.applications.problems import problem
 
 PUBLIC = ("pima-1", "eprv-1")
-NAMES = ("pima-1", "eggbox", "gauss-20", "loggamma-10", "paired-rosenbrock", "schools", "eprv-1")
+NAMES = ("pima-1", "eggbox", "gauss-20", "loggamma-10", "paired-rosenbrock", "schools")
+NAMES += ("labels-6", "eprv-1")
 # Rubin's eight schools.
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -43,6 +45,8 @@ class Problem(NamedTuple):
 def costly(name: str, folder: Path = DEFAULT_FOLDER) -> Problem:
     if name in ("paired-rosenbrock", "schools"):
         source, exact = _schools() if name == "schools" else _paired_rosenbrock()
+    elif name in hard.NAMES:
+        source, exact = hard.named(name)[2:4]
     else:
         source, exact = (public_problem(name, folder) if name in PUBLIC else problem(name))[1:3]
     function, prior = Timed(source), sj.Normal(shape=source.dimension)

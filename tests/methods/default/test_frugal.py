@@ -169,8 +169,12 @@ COURSES = {
     "a missed peak among several hands over": ({"peaks": 2, "news": 1}, {}, Stage.HAND_OVER),
     "but not in a plane": ({"peaks": 3, "news": 1}, {"dimension": 2}, Stage.SEARCH),
     "a multitude of low peaks does": ({"ruggedness": 0.4}, REACHED, Stage.HAND_OVER),
+    "though not a large mixture's": ({"ruggedness": 0.4}, REACHED | {"copies": 720}, DONE),
     "and proposals that fail": ({"failures": 5.0}, {}, Stage.HAND_OVER),
     "if the budget allows": ({"failures": 5.0}, {"can_hand_over": False}, Stage.DRAW),
+    "but a folded run goes on": ({"failures": 5.0}, {"copies": 2}, Stage.DRAW),
+    "unless its symmetry is false": ({"is_refuted": True}, REACHED, Stage.HAND_OVER),
+    "which no draw can mend": ({"is_refuted": True}, {"can_hand_over": False}, DONE),
     "draws go on to the goals": ({}, {}, Stage.DRAW),
     "and end there": ({}, REACHED, DONE),
     "unless the islands disagree": (
@@ -195,6 +199,16 @@ def test_modes_and_curves_take_few_calls(name, calls):
     result = sj.run(0, problem.model)
     assert_right(result, problem.log_evidence)
     assert result.num_calls < calls
+
+
+@pytest.mark.slow
+def test_a_mixture_is_folded_and_its_samples_hold_every_labelling():
+    problem = costly("labels-6")
+    result = sj.run(0, problem.model)
+    assert_right(result, problem.log_evidence)
+    assert result.num_calls < 200_000  # a dense run takes two million
+    lowest = np.bincount(result.samples.argmin(axis=1), np.exp(result.log_weights))
+    np.testing.assert_allclose(lowest, 1 / 6, atol=4 * (5 / 36 / result.ess) ** 0.5)
 
 
 @pytest.mark.slow

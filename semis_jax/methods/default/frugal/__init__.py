@@ -6,6 +6,7 @@ far, and the balance heuristic weighs them all. Where that isn't enough, it hand
     draws      every point so far, its weight, and ln Z from those
     batches    what a batch is drawn from, and its calls
     fitting    each island's proposal, from the other island's points
+    folding    a symmetry, if one is found and helps
     exploring  copies of the heaviest draws, sent on to where the proposal is thin
     surprise   which points the known modes don't explain, from values alone
     search     scouts, and climbs from the most surprising points

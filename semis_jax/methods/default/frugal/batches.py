@@ -17,6 +17,7 @@ from semis_jax.maths.proposals.mixture import Mixture, draw
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.runtime.arrays import Array, or_else, working_type
 from semis_jax.maths.runtime.trees import filled, pick, stack
+from semis_jax.maths.symmetry import Symmetry, is_folded
 from semis_jax.methods.calls import evaluate_batch
 from semis_jax.methods.default.frugal import draws
 from semis_jax.methods.default.islands import merged
@@ -39,6 +40,7 @@ class Caller(NamedTuple):
     mesh: Mesh | None
     mixtures: list[Mixture]  # of each island
     temperature: Temperature
+    symmetry: Symmetry
 
 
 class Batch(NamedTuple):
@@ -89,7 +91,8 @@ def weighed(caller: Caller, noise: Array, tally: Tally) -> tuple[Batch, Tally]:
     rows = merged(positions)
     centres = np.concatenate([mixture.components.frame.centre for mixture in caller.mixtures])
     is_near = (np.abs(rows) < FARTHEST + np.abs(centres).max(axis=0)).all(axis=1)
-    values, tally = in_lanes(evaluate_batch, caller.model, caller.mesh, rows, is_near, tally)
+    wanted = is_near & is_folded(caller.symmetry, rows)
+    values, tally = in_lanes(evaluate_batch, caller.model, caller.mesh, rows, wanted, tally)
     values = values.reshape(noise.shape[:2])
     densities = np.stack(list(map(draws.log_density_of, caller.mixtures, positions)))
     log_ratios = draws.tempered(caller.temperature, values) + log_prior(positions) - densities

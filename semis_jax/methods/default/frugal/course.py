@@ -15,6 +15,7 @@ from semis_jax.maths.estimators.weights import (
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, firm, squared_norms
 from semis_jax.maths.runtime.trees import pick
+from semis_jax.maths.symmetry import log_order
 from semis_jax.maths.variates import normals, uniform
 from semis_jax.methods.contract import with_phase
 from semis_jax.methods.default import verdict
@@ -84,8 +85,8 @@ def log_weights(state: Frugal) -> Array:
     return normalise(draws.log_weights(draws.everything(state.islands), state.temperature))
 
 
-def chains(key: Array, state: Frugal) -> Point:
-    chosen = systematic_resample(uniform(key), log_weights(state), ISLANDS * CHAINS)
+def chains(key: Array, state: Frugal, count: int = ISLANDS * CHAINS) -> Point:
+    chosen = systematic_resample(uniform(key), log_weights(state), count)
     positions, values = pick(draws.everything(state.islands)[:2], chosen)
     return Point(positions, values, 0 * positions)
 
@@ -113,7 +114,8 @@ def recorded(key: Array, state: Frugal) -> Frugal:
     error = np.linalg.norm(np.exp(normalise(logs)) * errors)
     flags = status.flags & ~int(Flag.PRECISION)
     if history.batches:
-        error = np.hypot(error, verdict.unreached(history.gained, state.goals.target_error))
+        doubt = max(history.gained, verdict.LARGE_GAIN * history.has_struggled)
+        error = np.hypot(error, verdict.unreached(doubt, state.goals.target_error))
         flags |= precision_flag(chains(key, state), error)
     else:
         flags |= flag_if(Flag.LEVEL_LIMIT, status.num_levels >= MAX_LEVELS - 1)
@@ -142,6 +144,7 @@ def findings(state: Frugal) -> Findings:
         can_search=bool(left > SEARCHING_SHARE * goals.max_calls),
         can_hand_over=left > DENSE_CALLS * dimension,
         is_full=len(logs) * dimension > MOST_NUMBERS,
+        copies=np.exp(log_order(state.proposal.symmetry)),
     )
 
 

@@ -20,6 +20,7 @@ from semis_jax.maths.proposals.splitting import own_samples
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.runtime.arrays import Array, logsumexp
 from semis_jax.maths.runtime.trees import filled, join, pick, put, stack
+from semis_jax.maths.symmetry import log_order
 from semis_jax.maths.variates import normals, split, to_uniform
 from semis_jax.methods.default import refitting
 from semis_jax.methods.default.exploring import EXPLORED_SHARE
@@ -56,6 +57,7 @@ def fit(
     effort: Effort,
 ) -> Proposal:
     log_normaliser = logsumexp(draws.log_weights(draws.everything(islands), temperature))
+    log_normaliser -= log_order(old.symmetry)  # of the one copy that the points are in
     seen = [
         _samples(own_key, island.points, pick(explorers, number), temperature, log_normaliser)
         for number, (own_key, island) in enumerate(zip(split(key, ISLANDS), islands, strict=True))

@@ -2,6 +2,8 @@
 
 from semis_jax.maths.estimators.weights import effective_size
 from semis_jax.maths.runtime.arrays import Array, firm
+from semis_jax.maths.symmetry import scattered
+from semis_jax.maths.variates import normals, split
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.default.course import with_every_call
 from semis_jax.methods.default.frugal import course, schedule
@@ -11,7 +13,7 @@ from semis_jax.methods.flags import Flag, flag_if
 
 
 def finish(state: Frugal) -> Outcome:
-    status, history = state.status, state.history
+    status, history, symmetry = state.status, state.history, state.proposal.symmetry
     positions, log_likelihoods, log_weights = course.stored(state)
     every = course.log_weights(state) if history.batches else log_weights
     outcome = Outcome(
@@ -19,11 +21,11 @@ def finish(state: Frugal) -> Outcome:
         log_evidence_sis=history.first_log_evidence if history.batches else status.log_evidence,
         ess=effective_size(log_weights),
         weight_ess=effective_size(every),
-        positions=positions,
+        positions=scattered(symmetry, positions, normals(split(state.key, 2)[1], positions.shape)),
         log_likelihoods=log_likelihoods,
         log_weights=log_weights,
         levels=with_every_call(state.levels, status),
-        symmetry=state.proposal.symmetry,
+        symmetry=symmetry,
     )
     return firm(outcome)
 
@@ -32,7 +34,7 @@ def _flags(state: Frugal) -> Array:
     history, seen = state.history, course.findings(state)
     if history.batches == 0:
         return flag_if(Flag.UNFINISHED, seen.flags == 0)
-    is_unsearched = schedule.may_lack_modes(history, seen.dimension) or history.gained >= LARGE_GAIN
+    is_unsearched = schedule.may_lack_modes(history, seen) or history.gained >= LARGE_GAIN
     is_unsearched |= history.news > 0 and history.quiet == 0
     return (
         flag_if(Flag.HEAVY_TAIL, seen.checks.heavy_tail or history.efficiency <= schedule.TRUSTED)

@@ -14,6 +14,7 @@ from semis_jax.maths.proposals import basins
 from semis_jax.maths.proposals.clustering import Clusters
 from semis_jax.maths.runtime.arrays import Array, working_type
 from semis_jax.maths.runtime.trees import join, pick
+from semis_jax.maths.symmetry import fold
 from semis_jax.maths.variates import split
 from semis_jax.methods.calls import try_batch
 from semis_jax.methods.default.frugal import batches, draws
@@ -71,6 +72,7 @@ def step(
 
     unit = math.ceil(min(SCOUTS_A_DIMENSION * dimension + SPARE_SCOUTS, share) / sum(PARTS))
     positions, parents = _scouts(keys[0], clusters, known.chains, unit)
+    positions = fold(proposal.symmetry, positions)
     is_near = is_within_reach(prober.frame, positions)
     values, tally = batches.in_lanes(try_batch, *prober[:2], positions, is_near, tally)
     bred = pick((positions, values), np.s_[-len(parents.position) :])
@@ -89,6 +91,7 @@ def step(
 
     turns = min(share // (len(starts) * (dimension + 1)), dense.LONGEST_CLIMB + dimension // 2)
     (ends, heights, is_finished), tally = climb_from(prober, starts, float(turns), tally)
+    ends = fold(proposal.symmetry, ends)
     examined = examine(
         prober, proposal, known.chains, ends, heights, known.log_evidence, share, tally
     )

@@ -15,6 +15,7 @@ from semis_jax.maths.proposals.mixture import normals_per_draw
 from semis_jax.maths.proposals.peaks import Peaks
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.runtime.trees import join, pick, put
+from semis_jax.maths.symmetry import is_trivial, log_order
 from semis_jax.maths.variates import normals, split
 from semis_jax.methods.contract import Step
 from semis_jax.methods.default import coverage
@@ -28,6 +29,7 @@ from semis_jax.methods.default.frugal import (
     draws,
     exploring,
     fitting,
+    folding,
     schedule,
     search,
 )
@@ -55,17 +57,24 @@ _SAMPLE_PRIOR = dense_steps.STEPS[dense_schedule.Stage.PRIOR].advance
 
 
 def _draw(key: Array, model: Model, mesh: Mesh | None, state: Frugal) -> Frugal:
-    keys, needed = split(key, 4), course.needed(state, state.history.effort)
+    keys, needed = split(key, 5), course.needed(state, state.history.effort)
     temperature = draws.next_temperature(state.islands, state.temperature.power, needed)
-    state = _refitted(keys[0], state._replace(temperature=temperature))
+    state = state._replace(temperature=temperature)
+    may_fold = is_trivial(state.proposal.symmetry) and schedule.may_fold(state.history)
+    state = _refitted(keys[0], folding.folded(keys[4], model, mesh, state) if may_fold else state)
+    symmetry = state.proposal.symmetry
+    if may_fold and not is_trivial(symmetry):
+        state = state._replace(islands=tuple(map(folding.prior_only, state.islands)))
     mixtures = [batches.to_draw_from(state.proposal.of_island(n)) for n in range(ISLANDS)]
-    caller = batches.Caller(model, mesh, mixtures, temperature)
+    caller = batches.Caller(model, mesh, mixtures, temperature, symmetry)
     shape = ISLANDS, course.batch_size(state), normals_per_draw(model.dimension)
     batch, tally = batches.weighed(caller, normals(keys[1], shape), state.status.tally)
+    # A draw in the domain stands for one in any copy of it.
+    spread = [draws.scaled(mixture, -log_order(symmetry)) for mixture in mixtures]
     state = state._replace(
         status=state.status._replace(tally=tally),
         history=schedule.after_batch(state.history, batch.efficiency, bool(temperature.power == 1)),
-        islands=tuple(map(draws.add, state.islands, mixtures, *batch[1:3])),
+        islands=tuple(map(draws.add, state.islands, spread, *batch[1:3])),
     )
     if state.status.phase == Stage.EXPLORE:
         state = _explored(keys[2], caller, batch, state)
@@ -122,7 +131,11 @@ def _refitted(key: Array, state: Frugal) -> Frugal:
 
 
 def _search(key: Array, model: Model, mesh: Mesh | None, state: Frugal) -> Frugal:
-    keys, history, status = split(key, 2), state.history, state.status
+    keys = split(key, 3)
+    state = folding.proved_again(keys[2], model, mesh, state)
+    history, status = state.history, state.status
+    if history.is_refuted:
+        return state
     known = search.Known(
         draws.everything(state.islands),
         course.chains(keys[1], state),
