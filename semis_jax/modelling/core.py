@@ -3,7 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,20 @@ from semis_jax.modelling.arguments import Arguments
 from semis_jax.modelling.base import Fixed, Node, with_correction, working
 from semis_jax.modelling.names import describe, flatten_named
 from semis_jax.modelling.priors.independent import Periodic
+
+
+class Observation(NamedTuple):
+    """An observed variable of a model that names them."""
+
+    values: Any  # a factor or a potential has none
+    log_likelihoods: Array  # pointwise
+
+
+class Axes(NamedTuple):
+    """As ArviZ has them: the names of each variable's axes, and the labels along each axis."""
+
+    dims: dict[str, list[str | None]]
+    coords: dict[str, Any]
 
 
 class ModelCore(Node, abc.ABC):
@@ -29,6 +43,7 @@ class ModelCore(Node, abc.ABC):
     )
 
     on_host = False
+    names_observations = False
     # A trace that stands for `reported`, once a model with a NumPy likelihood is staged.
     _report: Any = None
     _prior: Any
@@ -93,6 +108,14 @@ class ModelCore(Node, abc.ABC):
     def completed(self, samples: Any) -> Any:
         """`reported` at many points, from `reported_by_jax` at them as NumPy arrays."""
         return samples
+
+    def observations(self, position: Array) -> dict[str, Observation]:
+        """By name, at a position."""
+        return {}
+
+    @property
+    def axes(self) -> Axes:
+        return Axes({}, {})
 
     def is_accurate(self, position: Array) -> Array:
         """Whether the position is within the range in which the prior's map can be trusted."""

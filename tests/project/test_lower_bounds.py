@@ -9,6 +9,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
@@ -17,12 +18,12 @@ PROJECT = SETTINGS["project"]
 
 def expanded(requirements):
     """With the project's own extras replaced by what they list."""
-    for requirement in requirements:
-        if own := re.fullmatch(rf"{PROJECT['name']}\[(.*)\]", requirement):
-            for extra in own[1].split(","):
-                yield from expanded(PROJECT["optional-dependencies"][extra.strip()])
-        else:
-            yield requirement
+    for text, requirement in zip(requirements, map(Requirement, requirements), strict=True):
+        if requirement.name != PROJECT["name"]:
+            yield text
+        elif requirement.marker is None or requirement.marker.evaluate():
+            for extra in requirement.extras:
+                yield from expanded(PROJECT["optional-dependencies"][extra])
 
 
 def lower_bounds():

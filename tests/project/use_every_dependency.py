@@ -44,6 +44,17 @@ def run_plot_and_export():
     assert "mean" in arviz.summary(arviz.from_netcdf("posterior.nc"), ["mean"]).index
 
 
+def sum_out_a_label():
+    """With funsor."""
+
+    def fn():
+        mean = numpyro.sample("mean", dist.Normal()) * numpyro.sample("label", dist.Bernoulli(0.5))
+        numpyro.sample("y", dist.Normal(mean), obs=0.0)
+
+    found = sj.Model.from_numpyro(fn).log_likelihood_at(np.ones(1))
+    assert np.isclose(found, np.log(stats.norm.pdf([0, 1]).mean()))
+
+
 def trace_the_default_method():
     """It alone uses optax and chex, which tracing reaches without the cost of compiling."""
     model = sj.Model(lambda x: -x, stats.invgamma(0.001, scale=0.001))
@@ -90,5 +101,6 @@ if __name__ == "__main__":
     read_matlab_7_3()
     run_a_notebook()
     run_plot_and_export()
+    sum_out_a_label()
     trace_the_default_method()
     share_a_study()

@@ -1,6 +1,7 @@
 """A NumPyro model as it is written: each latent site is drawn from the next few normals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +13,16 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from semis_jax.modelling.arguments import Arguments, Tracing, first_that_traces
 from semis_jax.modelling.base import Fixed, accurate_deviations, with_correction, working
 from semis_jax.modelling.bridges.numpyro_atoms import refuse_missing_mass
+from semis_jax.modelling.bridges.numpyro_labels import (
+    SummedSites,
+    Survey,
+    refuse_coupled_labels,
+    summed_observations,
+    survey_of,
+)
 from semis_jax.modelling.bridges.numpyro_sites import Sites
 from semis_jax.modelling.checks import can_differentiate, check_traceable
-from semis_jax.modelling.core import ModelCore
+from semis_jax.modelling.core import ModelCore, Observation
 
 
 def _seed_from(position: Array | None) -> Array:
@@ -28,12 +36,14 @@ def _seed_from(position: Array | None) -> Array:
 class NumpyroModel(ModelCore):
     """What `Model.from_numpyro` returns. Its `args` end with the keywords' values, in order."""
 
+    names_observations = True
     _children = ("_arguments",)
     _static = (
         "_log_likelihood",
         "_keywords",
         "_normal_sites",
         "_sampled",
+        "_survey",
         "nan_is_zero",
         "differentiable",
     )
@@ -47,17 +57,26 @@ class NumpyroModel(ModelCore):
         def check(arguments: Arguments) -> None:
             self._arguments = arguments
             self._sampled: tuple[str, ...] = ()
+            self._survey: Survey | None = None
             sites = self._outline()
+            if sites.labels:
+                self._survey = survey_of(sites)
+                sites = self._outline()
             if needed := self._keys_that_matter(sites):
                 self._sampled = tuple(filter(None, map(sites.key_users.get, needed)))
                 sites = self._outline()
             if not sites.drawing.ranges:
                 self._refuse_frozen_draws(sites)
-                raise ValueError("The NumPyro model has no latent site, so nothing to integrate.")
+                raise ValueError(
+                    "The NumPyro model has no latent site that is continuous, so nothing to "
+                    "integrate."
+                )
             self._normal_sites = np.isinf(sites.drawing.ranges).tobytes()
             check_traceable(self, ["log_likelihood_at"])  # which runs every site
             if sites.drawing.unfamiliar:
                 refuse_missing_mass(lambda: self._pass(None).drawing.masses())
+            if self._survey:
+                refuse_coupled_labels(self._survey, self._with_handler)
 
         self._normal_sites = b""
         # NumPyro's own samplers leave data concrete, so models often use NumPy on them.
@@ -65,10 +84,19 @@ class NumpyroModel(ModelCore):
         self.differentiable = can_differentiate(self)
 
     def _pass(self, position: Array | None, seeds: dict[str, Array] | None = None) -> Sites:
+        handler = partial(SummedSites, self._survey) if self._survey else Sites
+        return self._with_handler(handler, position, seeds)
+
+    def _with_handler(
+        self,
+        handler: Callable[..., Sites],
+        position: Array | None = None,
+        seeds: dict[str, Array] | None = None,
+    ) -> Sites:
         values = self._arguments.traced()
         split = len(values) - len(self._keywords)
         keywords = dict(zip(self._keywords, values[split:], strict=True))
-        sites = Sites(
+        sites = handler(
             position, self._sampled, lambda user: seeds[user] if seeds else _seed_from(position)
         )
         sites.run(lambda: self._log_likelihood.value(*values[:split], **keywords))
@@ -101,7 +129,7 @@ class NumpyroModel(ModelCore):
         if users := self._keys_that_matter(sites):
             raise ValueError(
                 f"The model's density depends on {users[0]}: a random draw that the evidence "
-                "wouldn't integrate over. Draw it with numpyro.sample, outside scan and cond, and "
+                "wouldn't integrate over. Draw it with numpyro.sample, outside cond, and "
                 "give every weight of a network a prior. For a draw that is meant to be fixed, use "
                 "jax.random.key."
             )
@@ -134,6 +162,13 @@ class NumpyroModel(ModelCore):
     def reported(self, position: Array) -> dict[str, Array]:
         sites = self._run(position)
         return sites.latent | sites.deterministic
+
+    def observations(self, position: Array) -> dict[str, Observation]:
+        if self._survey:
+            run = partial(self._with_handler, position=working(position))
+            return summed_observations(self._survey, run)
+        sites = self._run(position)
+        return sites.observations or sites.factors
 
     def _accurate_ranges(self) -> np.ndarray:
         return np.where(np.frombuffer(self._normal_sites, bool), np.inf, accurate_deviations())

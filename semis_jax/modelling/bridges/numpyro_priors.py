@@ -36,6 +36,10 @@ _TRUNCATIONS = (
     dist.RightTruncatedDistribution,
     dist.TwoSidedTruncatedDistribution,
 )
+MASKED = (
+    "{name} is masked, which makes its prior flat and improper, so there is no evidence. "
+    "Mask only observed sites."
+)
 
 
 class Drawing:
@@ -53,10 +57,7 @@ class Drawing:
         """The value, of the whole `shape`. `name` says what to call it in an error."""
         if isinstance(distribution, dist.MaskedDistribution):
             if distribution._mask is not True:
-                raise ValueError(
-                    f"{name} is masked, which makes its prior flat and improper, so there is no "
-                    "evidence. Mask only observed sites."
-                )
+                raise ValueError(MASKED.format(name=name))
             return self.draw(name, distribution.base_dist, shape)
         if isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
             return self.draw(name, distribution.base_dist, shape)
@@ -89,6 +90,38 @@ class Drawing:
         value = self.draw(name, distribution.base_dist, shape)
         self._counted = None
         return value
+
+    def cover(self, name: str, distribution: Any, shape: tuple[int, ...]) -> Array:
+        """One value of `shape` for all the distributions along the batch's further leading axes.
+
+        Only the guess's density is in the correction, so the caller must add the prior's.
+        """
+        while isinstance(distribution, dist.ExpandedDistribution):
+            distribution = distribution.base_dist
+        _refuse_unusable(name, distribution)
+        numpyro_atoms.refuse_known_atoms(name, distribution)
+        bijection, part = _bijection(name, distribution), distribution
+        while isinstance(part, dist.Independent | dist.ExpandedDistribution):
+            part = part.base_dist
+        normals = self._take(bijection.inverse_shape(shape))
+        centres, scales, _ = jnp.broadcast_arrays(*_locate(part, bijection), normals)
+        centres, scales = (x.reshape(-1, *normals.shape) for x in (centres, scales))
+        scale = jnp.sqrt(jnp.mean(scales**2 + (centres - centres.mean(0)) ** 2, axis=0))
+        free, log_guess = references.heavy_tailed(centres.mean(0), scale, normals)
+        value = bijection(free)
+        if value.shape != shape:
+            raise ValueError(
+                f"{name} has bounds that depend on a discrete latent. Write it as a mixture."
+            )
+        self.log_correction += bijection.log_abs_det_jacobian(free, value).sum() - log_guess.sum()
+        return value
+
+    def for_steps(self, step: "Drawing", length: int) -> Array:
+        """A row of normals for each step of a scan, of which `step` has counted one."""
+        start, count = len(self.ranges), len(step.ranges)
+        normals = self._take((length, count))
+        self.ranges[start:] = step.ranges * length
+        return normals
 
     def masses(self) -> dict[str, Array]:
         """What the unfamiliar densities integrate to."""
@@ -146,9 +179,7 @@ class Drawing:
             loc, scale = (field(name, owner=given.base_dist) for name in ("loc", "scale"))
             bounds = field("low", -math.inf), field("high", math.inf)
             self._valid_if(bounds[0] <= bounds[1])
-            low, high = (_standardise(bound, loc, scale) for bound in bounds)
-            standard = quantiles.truncated_normal(low, high, self._take(shape))
-            return inside(*bounds, loc + scale * standard)
+            return quantiles.normal_between(loc, scale, *bounds, self._take(shape))
         return None
 
     def _guessed(self, name: str, given: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -190,9 +221,7 @@ class Drawing:
         value = bijection(free)
         stretch = bijection.log_abs_det_jacobian(free, value)
         log_prior = self._total(log_density(given, value)) + self._total(stretch)
-        # Far out, a value rounds onto the edge of the support, where the density may be anything.
-        is_lost = ~jnp.isfinite(log_prior) & (jnp.abs(free).max(initial=0.0) > 5)
-        return value, jnp.where(is_lost, -jnp.inf, log_prior) - self._total(log_guess)
+        return value, references.unless_lost(log_prior, free) - self._total(log_guess)
 
 
 def _bijection(name: str, given: Any) -> Any:
@@ -223,11 +252,6 @@ def _whole_support(given: Any) -> Any:
     return whole
 
 
-def _standardise(bound: Array, loc: Array, scale: Array) -> Array:
-    finite = jnp.isfinite(bound)
-    return jnp.where(finite, (jnp.where(finite, bound, 0.0) - loc) / scale, bound)
-
-
 def _refuse_unusable(name: str, distribution: Any) -> None:
     family = type(distribution).__name__
     if isinstance(distribution, dist.ImproperUniform):
@@ -238,8 +262,8 @@ def _refuse_unusable(name: str, distribution: Any) -> None:
         raise ValueError(f"{name} is a {family}, which has no spread. Use numpyro.deterministic.")
     if getattr(distribution.support, "is_discrete", False):
         raise ValueError(
-            f"{name} is discrete ({family}). Sum over its values in the likelihood, for example "
-            "with MixtureSameFamily."
+            f"{name} is discrete ({family}), and can't be enumerated here. Sum over its values in "
+            "the likelihood, for example with MixtureSameFamily."
         )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from semis_jax.modelling.priors.independent import nearer_tail
+from semis_jax.modelling.priors.independent import inside, nearer_tail
 
 
 def _tail(normals: Array) -> Array:
@@ -50,6 +50,28 @@ def truncated_normal(low: Array, high: Array, normals: Array) -> Array:
     below, above = jnp.logaddexp(masses[1:, 2] + masses[:, 0], masses[:1, 2] + masses[:, 1])
     left = below < above
     return jnp.where(left, 1.0, -1.0) * _from_log_mass(jnp.where(left, below, above))
+
+
+def normal_between(loc: Array, scale: Array, low: Array, high: Array, normals: Array) -> Array:
+    bounds = (_standardise(bound, loc, scale) for bound in (low, high))
+    return inside(low, high, loc + scale * truncated_normal(*bounds, normals))
+
+
+def _standardise(bound: Array, loc: Array, scale: Array) -> Array:
+    finite = jnp.isfinite(bound)
+    return jnp.where(finite, (jnp.where(finite, bound, 0.0) - loc) / scale, bound)
+
+
+def sorted_normals(normals: Array) -> Array:
+    """Distributed as sorted normals are along the last axis, but smooth and one to one.
+
+    Each is the least of those that are left, given the one before it (Rényi's representation).
+    """
+    left = jnp.arange(normals.shape[-1], 0, -1, dtype=normals.dtype)
+    log_above = -jnp.cumsum(exponential(normals) / left, axis=-1)
+    is_low = log_above > -math.log(2)
+    tail = jnp.where(is_low, -jnp.expm1(log_above), jnp.exp(log_above))
+    return jnp.where(is_low, 1.0, -1.0) * ndtri(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
 
 
 def _log_masses(points: Array) -> Array:

@@ -93,3 +93,9 @@ def student_t(freedom: Array, normals: Array) -> tuple[Array, Array]:
 def heavy_tailed(centre: Array, scale: Array, normals: Array) -> tuple[Array, Array]:
     """Values for a distribution of which little is known, and their log density."""
     return push(lambda u: centre + scale * jnp.sinh(0.7 * u) / 0.7, normals)
+
+
+def unless_lost(log_prior: Array, free: Array) -> Array:
+    """Far out, a value rounds onto the edge of the support, where the density may be anything."""
+    is_lost = ~jnp.isfinite(log_prior) & (jnp.abs(free).max(initial=0.0) > 5)
+    return jnp.where(is_lost, -jnp.inf, log_prior)

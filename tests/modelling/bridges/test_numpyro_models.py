@@ -74,10 +74,6 @@ def subsampled():
         numpyro.sample("x", dist.Normal())
 
 
-def scanned():
-    scan(lambda last, _: (numpyro.sample("culprit", dist.Normal(last)), None), 0.0, None, length=3)
-
-
 def site(build):
     return lambda: numpyro.sample("culprit", build())
 
@@ -85,12 +81,11 @@ def site(build):
 @pytest.mark.parametrize(
     ("fn", "cause"),
     [
-        (site(lambda: dist.Bernoulli(0.5).expand([2])), "discrete"),
+        (site(lambda: dist.Poisson(0.5).expand([2])), "discrete"),
         (site(lambda: dist.ImproperUniform(dist.constraints.positive, (), ())), "improper"),
         (site(lambda: dist.Normal().mask(False)), "improper"),
         (site(lambda: dist.ProjectedNormal(jnp.ones(3))), "support"),
         (subsampled, "subsampled"),
-        (scanned, "scan"),
     ],
 )
 def test_what_has_no_evidence_is_refused_by_name(fn, cause):

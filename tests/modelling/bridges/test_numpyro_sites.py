@@ -359,22 +359,6 @@ def test_imputed_values_that_are_used_are_integrated_over(build, same):
     assert found == pytest.approx(same.logpdf(LEVELS[SEEN]).sum() + np.log(rest), abs=1e-6)
 
 
-def autoregression():
-    x = sample("x", dist.Normal())
-
-    def step(last, now):
-        return sample("y", dist.Normal(x * last), obs=now[0], obs_mask=now[1]), None
-
-    flow.scan(step, 0.0, (LEVELS, SEEN))
-
-
-@pytest.mark.parametrize(
-    ("fn", "cause"),
-    [
-        (used_later(*in_a_plate(lambda x: dist.Poisson(2.0), COUNTS)), "discrete"),
-        (autoregression, "scan"),
-    ],
-)
-def test_imputed_values_that_cannot_be_integrated_over_are_refused(fn, cause):
-    with pytest.raises(ValueError, match=f"'y_unobserved'.*{cause}"):
-        sj.Model.from_numpyro(fn)
+def test_imputed_counts_that_are_used_are_refused():
+    with pytest.raises(ValueError, match=r"'y_unobserved'.*discrete"):
+        sj.Model.from_numpyro(used_later(*in_a_plate(lambda x: dist.Poisson(2.0), COUNTS)))
