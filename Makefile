@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # A file's tests stay on one worker, where they share their compiled programs.
 # OpenBLAS's idle threads spin, which is costly when workers share the cores.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-slow lint format wheel-check
 
@@ -13,10 +13,10 @@ demo: $(VENV)/has-core
 	$(BIN)/semis demo
 
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/has-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

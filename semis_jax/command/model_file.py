@@ -32,7 +32,7 @@ def load_model(path: Path) -> sj.Model:
     if not isinstance(module.model, sj.Model):
         raise ValueError(
             f"`model` in {path} is a {type(module.model).__name__}, not a semis_jax.Model. "
-            "Use Model(log_likelihood, prior), or Model.from_numpyro for a NumPyro model."
+            "Use Model(log_likelihood, prior), Model.from_numpyro or Model.from_pymc."
         )
     return module.model
 

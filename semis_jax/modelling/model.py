@@ -91,13 +91,32 @@ class Model(ModelCore):
         """The NumPyro model `fn(*args, **kwargs)`, as it is written.
 
         Its latent sites are the prior, and its observed sites and factors the likelihood. The
-        samples are a dict of the latent and deterministic sites. A latent site that is discrete,
-        improper, hidden or has an atom is refused by name. A `numpyro.param` is a constant. The
-        model's `args` are the positional arguments and then the keywords' values, in order.
+        samples are a dict of the latent and deterministic sites. Latents may be inside `scan`,
+        and discrete ones with finitely many values are summed out. One that is improper, hidden or
+        has an atom is refused by name. A `numpyro.param` is a constant. The model's `args` are the
+        positional arguments and then the keywords' values, in order.
         """
         from semis_jax.modelling.bridges.numpyro_model import NumpyroModel
 
         return _as_model(NumpyroModel)(fn, args, kwargs)
+
+    @staticmethod
+    def from_pymc(model: Any) -> "Model":
+        """A `pymc.Model`, as it is now. This needs the `pymc` extra.
+
+        Its free variables are the prior, and its observed variables and potentials the likelihood.
+        The samples are a dict of the free and deterministic variables, on their own scales. The
+        model's `args` are the values of its `pm.Data` arrays, in the order of their definition.
+
+        A prior that a transform such as `ordered` leaves unnormalised is normalised.
+
+        Raises:
+            ValueError: a free variable is discrete, improper or can't be normalised, or a variable
+                has no form in JAX. The message names it.
+        """
+        from semis_jax.modelling.bridges.pymc.model import PymcModel
+
+        return _as_model(PymcModel)(model)
 
 
 def _as_model(bridge: type[Any]) -> Callable[..., Model]:

@@ -71,7 +71,7 @@ before = dict(jax.config.values)
 import semis_jax.command.main
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
-assert not {"matplotlib", "corner", "arviz", "numpyro", "h5py", "bilby"} & sys.modules.keys()
+assert sys.modules.keys().isdisjoint("matplotlib corner arviz numpyro h5py bilby pymc".split())
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")

@@ -73,7 +73,8 @@ def _with_data_set(model: Model, args: Any, run: int) -> Model:
 def check_model_and_method(model: Any, method: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(
-            f"model must be a Model, such as Model(log_likelihood, prior), not {model!r}."
+            "model must be a Model, such as Model(log_likelihood, prior) or "
+            f"Model.from_pymc(model), not {model!r}."
         )
     if isinstance(method, type) or not hasattr(method, "steps"):
         raise TypeError(
