@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from semis_jax.driver.results.posterior import draw_posterior
+from semis_jax.driver.keys import key_words
+from semis_jax.driver.results.pointwise import described
+from semis_jax.driver.results.posterior import drawn_rows
 from semis_jax.driver.results.record import Record
+from semis_jax.maths.runtime.trees import pick
+from semis_jax.modelling.core import Axes
 from semis_jax.modelling.extras import require
+from semis_jax.modelling.model import Model
 from semis_jax.modelling.periodic import unwrap
 
 # ArviZ's summaries and plots expect several chains, so the draws are dealt into rows.
@@ -15,7 +20,7 @@ _CHAINS = 4
 _LEAST_DRAWS, _MOST_DRAWS = 25, 5000  # in a row
 
 
-def to_arviz(result: Record) -> Any:
+def to_arviz(result: Record, model: Model | None, log_likelihood: bool | None) -> Any:
     """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
 
     There are about `ess` draws, in random order. ArviZ takes those to be independent, so its
@@ -24,21 +29,23 @@ def to_arviz(result: Record) -> Any:
     arviz = require("arviz", "arviz")
     length = int(np.clip(np.nan_to_num(result.ess) / _CHAINS, _LEAST_DRAWS, _MOST_DRAWS))
     count = _CHAINS * length
-    draws = unwrap(
-        draw_posterior(result, 0, count, None, 0), np.full(count, -np.log(count)), result.periods
-    )
+    rows = drawn_rows(result, np.asarray(key_words(0)), count)
+    draws = unwrap(pick(result.samples, rows), np.full(count, -np.log(count)), result.periods)
     if reserved := {"chain", "draw"} & draws.keys():
         raise ValueError(f"ArviZ keeps the names {sorted(reserved)} for its axes. Rename them.")
-    names = _storable_names(draws)
-    posterior = {names[name]: x.reshape(_CHAINS, length, *x.shape[1:]) for name, x in draws.items()}
-    statistics = {"log_marginal_likelihood": np.full((_CHAINS, length), result.log_evidence)}
+    axes, observed, pointwise = described(result, model, rows, log_likelihood)
+
+    def by_chain(variables: dict[str, np.ndarray]) -> Any:
+        dealt = {name: x.reshape(_CHAINS, length, *x.shape[1:]) for name, x in variables.items()}
+        return _dataset(dealt, ("chain", "draw"), axes)
+
     groups = {
-        "posterior": arviz.dict_to_dataset(posterior, dims=_dimensions(posterior)),
-        "sample_stats": arviz.dict_to_dataset(statistics),
+        "posterior": by_chain(draws),
+        "sample_stats": by_chain({"log_marginal_likelihood": np.full(count, result.log_evidence)}),
+        "log_likelihood": by_chain(pointwise),
+        "observed_data": _dataset(observed, (), axes),
     }
-    for name, stored in names.items():
-        if stored != name:
-            groups["posterior"][stored].attrs["original_name"] = name.replace("\0", "\\0")
+    groups = {name: group for name, group in groups.items() if group.data_vars}
     if arviz.__version__.startswith("0."):
         data = arviz.InferenceData(**groups)
     else:
@@ -70,12 +77,22 @@ def _storable_names(names: Collection[str]) -> dict[str, str]:
     return stored
 
 
-def _dimensions(posterior: dict[str, np.ndarray]) -> dict[str, list[str]]:
-    """ArviZ's usual names for the axes, except that an axis would replace a parameter so named."""
-    return {
-        name: [_unused(f"{name}_dim_{axis}", posterior) for axis in range(x.ndim - 2)]
-        for name, x in posterior.items()
-    }
+def _dataset(variables: dict[str, np.ndarray], leading: tuple[str, ...], axes: Axes) -> Any:
+    names, arrays, coords = _storable_names(variables), {}, {}
+    for name, values in variables.items():
+        stored, given = names[name], axes.dims.get(name, [])
+        dims = list(leading)
+        for axis, size in enumerate(values.shape[len(leading) :]):
+            dim = given[axis] if axis < len(given) else None
+            if dim is None or dim in dims or len(axes.coords.get(dim, range(size))) != size:
+                # ArviZ's usual name, except that an axis would replace a parameter so named.
+                dim = _unused(f"{stored}_dim_{axis}", names.values())
+            dims.append(dim)
+        for dim, size in zip(dims, values.shape, strict=True):
+            coords[dim] = axes.coords.get(dim, np.arange(size))
+        facts = {} if stored == name else {"original_name": name.replace("\0", "\\0")}
+        arrays[stored] = dims, values, facts
+    return require("xarray", "arviz").Dataset(arrays, coords)
 
 
 def _unused(name: str, taken: Collection[str]) -> str:

@@ -88,6 +88,7 @@ def merge(results: Iterable[Result]) -> Result:
         settings=heaviest.settings,
         keys=np.concatenate([result.keys for result in results]),
         _symmetry=max(symmetries, key=order, default=None),
+        _model=heaviest._model,
         _replica=any(result._replica for result in results),
     )
 

@@ -20,36 +20,45 @@ from semis_jax.modelling.staging import stage
 
 def draw_posterior(result: Record, key: Any, count: int, model: Model | None, steps: int) -> Any:
     count = whole_number("n", count, 1)
-    if len(result.log_weights) == 0:
-        raise ValueError(" ".join(["This run has no samples to draw from.", *result.warnings]))
-    stored = sum(leaf.nbytes for leaf in [*jax.tree.leaves(result.samples), result.positions])
-    require_memory(count * (stored // len(result.log_weights) + 24), f"{count:,} draws", "n")
     words = np.asarray(key_words(key))
-    chosen = _resample(np.random.default_rng(words), result.log_weights, count)
+    chosen = drawn_rows(result, words, count)
     if model is None:
         return jax.tree.map(lambda leaf: leaf[chosen], result.samples)
 
     steps = whole_number("steps", steps, 1)
-    if model.dimension != result.positions.shape[1]:
-        raise ValueError(
-            f"The model has {model.dimension} dimensions, but the result has "
-            f"{result.positions.shape[1]}. Pass the model that this result came from."
-        )
     model = stage(model)
-    model.clear_pending()
-    dtype = working_type()
-    positions = result.positions[chosen].astype(dtype)
-    log_likelihoods = np.asarray(programs.log_likelihoods_at(model, positions))
-    model.raise_pending()
-    if not _same_likelihood(log_likelihoods, result.log_likelihoods[chosen]):
-        raise ValueError(
-            "The model gives other log likelihoods than the result holds. "
-            "Pass the model that this result came from, in the same precision."
-        )
+    positions, log_likelihoods = points_of(result, model, chosen)
     moved = refresh(typed_key(words), model, positions, log_likelihoods, steps)
     draws = jax.tree.map(np.asarray, programs.report(model, moved))
     model.raise_pending()
     return samples_of(model, draws, np.asarray(moved), new_visit(model))[0]
+
+
+def drawn_rows(result: Record, words: np.ndarray, count: int) -> np.ndarray:
+    if len(result.log_weights) == 0:
+        raise ValueError(" ".join(["This run has no samples to draw from.", *result.warnings]))
+    stored = sum(leaf.nbytes for leaf in [*jax.tree.leaves(result.samples), result.positions])
+    require_memory(count * (stored // len(result.log_weights) + 24), f"{count:,} draws", "n")
+    return _resample(np.random.default_rng(words), result.log_weights, count)
+
+
+def points_of(result: Record, staged: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These positions and their log likelihoods now, if the model is the result's."""
+    if staged.dimension != result.positions.shape[1]:
+        raise ValueError(
+            f"The model has {staged.dimension} dimensions, but the result has "
+            f"{result.positions.shape[1]}. Pass the model that this result came from."
+        )
+    staged.clear_pending()
+    positions = result.positions[rows].astype(working_type())
+    log_likelihoods = np.asarray(programs.log_likelihoods_at(staged, positions))
+    staged.raise_pending()
+    if not _same_likelihood(log_likelihoods, result.log_likelihoods[rows]):
+        raise ValueError(
+            "The model gives other log likelihoods than the result holds. "
+            "Pass the model that this result came from, in the same precision."
+        )
+    return positions, log_likelihoods
 
 
 def spread_evenly(log_weights: np.ndarray, count: int) -> np.ndarray:

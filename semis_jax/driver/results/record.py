@@ -1,11 +1,13 @@
 """What a result holds. The modules that summarise, export or store one need no more than this."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from semis_jax.maths.symmetry import Symmetry
+from semis_jax.modelling.model import Model
 
 # A result's numbers, under the names that files, studies and `--json` give them.
 SCALARS: dict[str, type] = {
@@ -50,3 +52,8 @@ class Record:
     _symmetry: Symmetry | None = None
     # Process 0 holds the same result, and is the one that writes it.
     _replica: bool = False
+    # Gives the run's model, if that names its observations. No file or pickle holds it.
+    _model: Callable[[], Model] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None}

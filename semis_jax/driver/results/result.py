@@ -72,9 +72,18 @@ class Result(Record):
         if not self._replica:
             archive.write(Path(path), "result", *result_file.encode(self))
 
-    def to_arviz(self) -> Any:
-        """Equal-weight draws and the evidence, for ArviZ."""
-        return to_arviz(self)
+    def to_arviz(self, model: Model | None = None, *, log_likelihood: bool | None = None) -> Any:
+        """Equal-weight draws and the evidence, for ArviZ.
+
+        Of a NumPyro or PyMC model, it also holds the observed data, their pointwise log
+        likelihoods, and PyMC's dims and coords.
+
+        Args:
+            model: the run's, for a result that was loaded from a file, which holds no model.
+            log_likelihood: whether to compute the pointwise log likelihoods. By default they are,
+                unless they would be over 2²⁷ numbers.
+        """
+        return to_arviz(self, model, log_likelihood)
 
     def __repr__(self) -> str:
         verdict = "reliable" if self.reliable else "NOT reliable"

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import traceback
 from collections import deque
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,8 +66,13 @@ def execute(
     if job.args is None and (edited := job.source._arguments.edited()):
         notes += (EDITED_ARGS.format(names=", ".join(f"args[{place}]" for place in edited)),)
     return [
-        dataclasses.replace(result, warnings=result.warnings + notes, _replica=is_replica)
-        for result in results
+        dataclasses.replace(
+            result,
+            warnings=result.warnings + notes,
+            _replica=is_replica,
+            _model=partial(job.source_of, run) if job.source.names_observations else None,
+        )
+        for run, result in enumerate(results)
     ]
 
 
