@@ -23,7 +23,8 @@ _LAYERS = {
     "Comparisons and plots": "reports",
 }
 # The methods of these two kinds of object are mostly for the sampler's own use.
-_MODEL_MEMBERS = ("from_numpy", "from_numpyro", "dimension", "args", "with_args", "parameters")
+_MODEL_MEMBERS = ("from_numpy", "from_numpyro", "from_pymc")
+_MODEL_MEMBERS += ("dimension", "args", "with_args", "parameters")
 _INTERNAL = {"transform", "dimension", "steps", "finish", "init", "reopen", "continues"}
 
 

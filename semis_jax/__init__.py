@@ -5,6 +5,7 @@ from semis_jax.driver.results.modes import Mode
 from semis_jax.driver.results.result import Result, load
 from semis_jax.driver.results.study import Study
 from semis_jax.driver.running.entries import run, run_many
+from semis_jax.driver.running.from_draws import bridge_sampling
 from semis_jax.driver.running.traced import log_evidence
 from semis_jax.driver.storage.disk_cache import enable_cache
 from semis_jax.methods.default.semis import SeMIS
@@ -45,6 +46,7 @@ __all__ = [
     "Transform",
     "Uniform",
     "UnitCube",
+    "bridge_sampling",
     "compare",
     "enable_cache",
     "load",

@@ -8,8 +8,9 @@ import pytest
 
 from semis_jax.driver.auditing import audit
 from semis_jax.driver.results import merging
-from semis_jax.driver.running import assembly, execution, review
+from semis_jax.driver.running import assembly, execution, from_draws, review
 from semis_jax.methods.flags import WARNINGS, Flag
+from semis_jax.methods.given_draws import checks
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,15 +27,21 @@ def examples(page):
     return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in blocks]
 
 
+def marks_of(page):
+    return [pytest.mark.slow] * (page.parent != ROOT) + [pytest.mark.pymc] * (page.stem == "pymc")
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.parent != ROOT))
+        pytest.param(page, id=page.name, marks=marks_of(page))
         for page in PAGES
         if examples(page) or page.parent == ROOT
     ],
 )
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+    if page.stem == "pymc":
+        pytest.importorskip("pymc")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     assert examples(page)
@@ -58,10 +65,10 @@ def test_the_troubleshooting_page_lists_every_warning():
     assert set(WARNINGS) == set(Flag)
     own = [
         text
-        for module in (assembly, merging, execution, review, audit)
+        for module in (assembly, merging, execution, review, audit, checks, from_draws)
         for name, text in vars(module).items()
         if name.isupper() and isinstance(text, str) and "FLOAT64" not in name and name[0] != "_"
     ]
     rows = re.findall(r'^\| "(.{20,}?)" \|.*\w.*\|$', read(ROOT / "docs/troubleshooting.md"), re.M)
-    warnings = [re.sub(r"{\w+}", "…", text) for text in [*WARNINGS.values(), *own]]
+    warnings = [re.sub(r"{[^}]+}", "…", text) for text in [*WARNINGS.values(), *own]]
     assert own and [text for text in warnings if not text.startswith(tuple(rows))] == []

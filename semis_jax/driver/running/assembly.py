@@ -11,7 +11,7 @@ from semis_jax.driver.running.job import Job
 from semis_jax.driver.running.runners import Finished
 from semis_jax.maths.runtime.trees import pick
 from semis_jax.maths.symmetry import is_trivial
-from semis_jax.methods.contract import Status
+from semis_jax.methods.contract import Levels, Status
 from semis_jax.methods.flags import HARMLESS, WARNINGS, Flag
 from semis_jax.modelling.evaluation import NAN_FAULT, NO_FAULT
 from semis_jax.modelling.model import Model
@@ -72,7 +72,6 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
     reliable = not flags & ~HARMLESS
     if reliable and not np.isfinite([status.log_evidence, status.log_evidence_error]).all():
         warnings, reliable = [*warnings, NO_ESTIMATE], False
-    columns = outcome.levels._asdict().items()
     return Result(
         log_evidence=float(status.log_evidence),
         log_evidence_error=float(status.log_evidence_error),
@@ -90,14 +89,17 @@ def assemble(finished: Finished, job: Job, run: int) -> Result:
         log_likelihoods=outcome.log_likelihoods,
         positions=outcome.positions,
         periods=job.source.periods,
-        levels=np.rec.fromarrays(
-            outcome.levels, [(name, column.dtype) for name, column in columns]
-        ),
+        levels=table_of(outcome.levels),
         method=type(job.method).__name__,
         settings=settings_of(job.method),
         keys=job.words[[run]],
         _symmetry=None if is_trivial(outcome.symmetry) else outcome.symmetry,
     )
+
+
+def table_of(levels: Levels) -> np.recarray:
+    columns = levels._asdict().items()
+    return np.rec.fromarrays(levels, [(name, column.dtype) for name, column in columns])
 
 
 def as_failure(result: Result, cause: str) -> Result:

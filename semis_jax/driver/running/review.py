@@ -39,7 +39,7 @@ class Reviewer:
             raise ValueError(cause)
         if cause:
             return assembly.as_failure(result, cause)
-        result, audit = _with_slip_in_posterior(result, source, staged), self._audit_of(run)
+        result, audit = with_slip_in_posterior(result, source, staged), self._audit_of(run)
         return audit.judge(result, source, staged) if audit else result
 
     def _cause(self, run: int, status: Status) -> str:
@@ -58,7 +58,7 @@ class Reviewer:
         return self._audits[run]
 
 
-def _with_slip_in_posterior(result: Result, source: Model, staged: Model) -> Result:
+def with_slip_in_posterior(result: Result, source: Model, staged: Model) -> Result:
     if len(result.log_weights) == 0:
         return result
     positions = result.positions[spread_evenly(result.log_weights, slips.POINTS)]

@@ -76,9 +76,13 @@ class Proposal(NamedTuple):
         return when(peaks.size > 0, with_peaks, own)
 
 
+def capacity_for(dimension: int) -> int:
+    return next(room for most, room in CAPACITIES if dimension <= most)
+
+
 def unfitted(frame: Frame) -> Proposal:
     xp, dimension = namespace(frame.centre), len(frame.centre)
-    mixture = mixtures.single(frame, next(room for most, room in CAPACITIES if dimension <= most))
+    mixture = mixtures.single(frame, capacity_for(dimension))
     peaks = catalogue.no_peaks(frame, int(np.clip(PEAK_NUMBERS // dimension**2, *PEAK_CAPACITIES)))
     both = stack([(mixture, peaks)] * ISLANDS)
     return Proposal(*both, frame, xp.zeros(()), no_symmetry(dimension, xp))

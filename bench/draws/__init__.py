@@ -1,0 +1,1 @@
+"""Bridge sampling from NUTS draws, against known answers."""

@@ -1,0 +1,3 @@
+from bench.draws.study import main
+
+main()

@@ -1,0 +1,52 @@
+"""What bridge sampling needs of a posterior, however it was given."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semis_jax.modelling.names import flatten_scalars
+
+# Each half of a chain is split again to compare its parts.
+LEAST_LENGTH = 8
+# Coordinates whose correlations leave a direction less variance than this are tied, but for
+# float32's rounding.
+TIED = 1e-11
+
+
+class Joint(NamedTuple):
+    samples: Any  # as a result has them, but laid out as [chain, draw]
+    points: np.ndarray  # [chain, draw, coordinate], on the real line
+    names: list[str]  # of the coordinates
+    log_density: Callable[[Any], Any]  # at one point, with the Jacobian
+    # For a function that JAX may not trace: the same in NumPy, at many points.
+    on_host: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+def columns_of(tree: Any) -> tuple[list[str], np.ndarray]:
+    """The names of the scalars in draws laid out as [chain, draw], and those side by side."""
+    columns = flatten_scalars(tree, leading_axes=2)
+    return list(columns), np.stack(list(columns.values()), axis=-1, dtype=float)
+
+
+def check_points(joint: Joint) -> None:
+    points, names = joint.points.reshape(-1, len(joint.names)), np.array(joint.names)
+    if (length := joint.points.shape[1]) < LEAST_LENGTH:
+        raise ValueError(
+            f"Each chain has only {length} draws. The draws' leading axes must be (chain, draw), "
+            "and a chain should have hundreds."
+        )
+    if not (is_finite := np.isfinite(points).all(axis=0)).all():
+        raise ValueError(
+            f"Some draws of {names[~is_finite][0]} are NaN, infinite, or outside its support."
+        )
+    is_tied = np.ptp(points, axis=0) == 0
+    if not is_tied.any() and len(np.unique(points, axis=0)) > 2 * len(names) > 2:
+        variances, axes = np.linalg.eigh(np.corrcoef(points.T))
+        is_tied = (variances[0] < TIED) & (np.abs(axes[:, 0]) > 0.1 * np.abs(axes[:, 0]).max())
+    if is_tied.any():
+        raise ValueError(
+            f"The draws of {', '.join(names[is_tied][:8])} are constant or tied to each other, so "
+            "they have no density. Give only free parameters: nothing derived, and a simplex "
+            "without its last element."
+        )

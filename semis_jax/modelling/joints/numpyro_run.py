@@ -1,0 +1,51 @@
+"""The draws of a fitted NumPyro `MCMC`, on the real line where its own samplers work."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from semis_jax.modelling.bridges.numpyro_model import NumpyroModel
+from semis_jax.modelling.extras import require
+from semis_jax.modelling.joints.joint import Joint, columns_of
+
+numpyro = require("numpyro", "numpyro")
+util = numpyro.infer.util
+
+
+def numpyro_joint(mcmc: Any, fn: Callable[..., Any] | None) -> Joint:
+    """Of the model `fn`, or else the one that was run. NumPyro keeps the run's arguments."""
+    fn = fn or getattr(mcmc.sampler, "model", None)
+    if fn is None:
+        raise ValueError(
+            "This MCMC was given a potential, not a model. Pass your log joint density, with its "
+            "constants, and mcmc.get_samples(group_by_chain=True)."
+        )
+    if mcmc.last_state is None:
+        raise ValueError("This MCMC has no draws yet. Call its run method first.")
+    args, kwargs = mcmc._args, mcmc._kwargs
+    model = NumpyroModel(fn, args, kwargs)  # which refuses a prior that has no evidence
+    samples = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
+    names = jax.eval_shape(model.parameters, np.zeros(model.dimension))
+    if missing := sorted(names.keys() - samples.keys()):
+        raise ValueError(f"The MCMC has no draws of the model's latent site {missing[0]!r}.")
+    latent = {name: samples[name] for name in names}
+
+    def to_line(values: dict[str, Any]) -> dict[str, Any]:
+        return util.unconstrain_fn(numpyro.handlers.seed(fn, 0), args, kwargs, values)
+
+    free = jax.jit(jax.vmap(jax.vmap(to_line)))(latent)
+    first = jax.tree.map(lambda leaf: leaf[0, 0].astype(float), free)
+    start = numpyro.infer.init_to_value(values={name: x[0, 0] for name, x in latent.items()})
+    potential = util.initialize_model(
+        jax.random.key(0), fn, init_strategy=start, model_args=args, model_kwargs=kwargs
+    ).potential_fn
+
+    def log_density(point: jax.Array) -> jax.Array:
+        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, point.dtype), first)
+        return -potential(ravel_pytree(like)[1](point))
+
+    names, points = columns_of(free)
+    return Joint(samples, points, names, log_density)
