@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from semis_jax.driver import programs
@@ -131,7 +132,8 @@ class _Target:
         self._joint, self._centre, self._scale, self.nans = joint, centre, scale, 0
 
         def over_normal(position: jax.Array) -> jax.Array:
-            log_density = joint.log_density(centre + scale * position) + np.log(scale).sum()
+            # A NumPy scalar would be compiled in, and other draws would compile again.
+            log_density = joint.log_density(centre + scale * position) + jnp.log(scale).sum()
             return log_density - log_prior(position)
 
         self.model: Model | None = None
