@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.special import chdtrc, logsumexp
 
+from semis_jax.driver.results.record import BRIDGE_SAMPLING
 from semis_jax.driver.results.result import Result
 from semis_jax.maths.diagnostics.copies import order
 from semis_jax.modelling.names import flatten_named
@@ -29,7 +30,8 @@ def merge(results: Iterable[Result]) -> Result:
     weighs most.
 
     Raises:
-        ValueError: the runs have different parameters, one is given twice, or one has failed.
+        ValueError: the runs have different parameters, one is given twice, one has failed, or
+            one is from `bridge_sampling`.
     """
     results = list(results)
     _check(results)
@@ -105,6 +107,11 @@ def _check(results: list[Result]) -> None:
     ]
     seen: dict[tuple[str, bytes], int] = {}
     for index, result in enumerate(results):
+        if result.method == BRIDGE_SAMPLING and len(results) > 1:
+            raise ValueError(
+                f"Result {index} is from bridge_sampling, whose points are in a space of their "
+                "own. Give all the chains to one call of that instead."
+            )
         if layouts[index] != layouts[0]:
             raise ValueError(
                 f"Results 0 and {index} have different parameters, so they aren't of one model: "

@@ -22,6 +22,8 @@ SCALARS: dict[str, type] = {
     "num_rejections": int,
     "reliable": bool,
 }
+# The `method` of a result that was made from the user's draws.
+BRIDGE_SAMPLING = "BridgeSampling"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -12,6 +12,7 @@ import numpy as np
 from semis_jax.driver import programs
 from semis_jax.driver.auditing.audit import Audit
 from semis_jax.driver.keys import key_words
+from semis_jax.driver.results.record import BRIDGE_SAMPLING
 from semis_jax.driver.results.result import Result
 from semis_jax.driver.running.assembly import table_of
 from semis_jax.driver.running.review import with_slip_in_posterior
@@ -211,7 +212,7 @@ def _result(words: np.ndarray, target: _Target, joint: Joint, chosen: _Settings)
         levels=table_of(
             Levels(0 * ones, ones, logs, np.diff(calls, prepend=0), ones, logs, errors)
         ),
-        method="BridgeSampling",
+        method=BRIDGE_SAMPLING,
         settings=chosen._asdict(),
         keys=words[None],
     )

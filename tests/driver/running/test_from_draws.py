@@ -66,6 +66,8 @@ def test_jax_gives_an_ordinary_result(precision, tmp_path):
     result.save(tmp_path / "result.npz")
     assert sj.load(tmp_path / "result.npz").summary() == result.summary()
     assert result.posterior(1, 7)["mean"].shape == (7,)
+    with pytest.raises(ValueError, match="all the chains to one call"):
+        sj.merge([result, result])
 
 
 def test_numpy_is_called_one_point_at_a_time_and_every_call_counts():

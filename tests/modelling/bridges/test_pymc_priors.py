@@ -185,6 +185,10 @@ REFUSED = {
     "censored": (lambda x: pm.Censored(x, start(), 0.0, None), "atom"),
     "a spike": (lambda x: pm.Mixture(x, [0.5, 0.5], [start(), pm.DiracDelta.dist(0.0)]), "atom"),
     "unnormalised": (lambda x: pm.CustomDist(x, logp=lambda x: -(x**2) / 2), "integrates to 2.51"),
+    "a part that is": (
+        lambda x: pm.Mixture(x, [0.5, 0.5], [start(), pm.CustomDist.dist(logp=lambda x: -(x**2))]),
+        "integrates to 1.39",
+    ),
     "Jeffreys's": (
         lambda x: pm.CustomDist(x, logp=lambda x: -pm.math.log(x), transform=transforms.log),
         "proper",

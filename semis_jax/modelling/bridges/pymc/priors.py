@@ -104,15 +104,19 @@ def _refuse_unusable(subject: str, own: Any) -> None:
             f"{subject} is discrete, or has a discrete part. Sum over its values in the "
             "likelihood, for example with pm.Mixture or pymc_extras.marginalize."
         )
-    if "LKJCholeskyCov" in type(own.owner.op).__name__ and not transforms.usual_steps(
-        own.owner.inputs[-1]
-    ):
+    has_deviations = "LKJCholeskyCov" in type(own.owner.op).__name__
+    if has_deviations and not transforms.usual_steps(own.owner.inputs[-1]):
         raise ValueError(f"{subject} isn't normalised, since its sd_dist allows negative values.")
 
 
 def _is_users(own: Any) -> bool:
-    """Whether nothing vouches for its density. PyMC derives one from `dist`, clips and all."""
-    op, custom = own.owner.op, pm.distributions.custom
+    """Whether nothing vouches for its density, or for that of a part, as in a mixture."""
+    return any(_is_custom(part.owner.op) for part in _parts(own))
+
+
+def _is_custom(op: Any) -> bool:
+    """PyMC derives a density from a `CustomDist`'s `dist`, but that may clip, and so have atoms."""
+    custom = pm.distributions.custom
     if isinstance(op, custom.CustomSymbolicDistRV):
         return op.ndim_supp == 0 or type(op) in pm.logprob.abstract._logprob.registry
     is_foreign = not type(op).__module__.startswith(("pymc.", "pytensor."))
@@ -174,10 +178,8 @@ class _Guess(NamedTuple):
     def of_the_whole(self, original: Any, steps: list[Any], is_usual: bool) -> Map:
         value = pt.tensor(dtype=self.own.dtype, shape=self.shape)
         shape = self.graphs.shape_of(transforms.forward(self.own, steps, value), value)
-        function, place = (
-            transforms.on_the_line(self.subject, self.own, steps, shape),
-            _drawn_place(original, steps, shape),
-        )
+        function = transforms.on_the_line(self.subject, self.own, steps, shape)
+        place = _drawn_place(original, steps, shape)
         if _is_users(self.own) or not is_usual:
             for density in self._densities(function):
                 log_mass, error = measuring.sampled_log_mass(density, place)
