@@ -1,5 +1,6 @@
 """Tests run in float64 unless they ask for `precision`, which runs them in both."""
 
+import collections
 import os
 import shutil
 import tempfile
@@ -26,6 +27,18 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+# These have tests of minutes. If one came last, the other worker would wait for it.
+LONG_FILES = ("test_traced.py", "test_notebooks.py", "test_wide.py", "test_lower_bounds.py")
+LONG_FILES += ("test_pymc_models.py", "test_bilby.py", "test_structural_commands.py")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The long files first, and then those with the most tests."""
+    counts = collections.Counter(item.path for item in items)
+    items.sort(key=lambda item: (item.path.name not in LONG_FILES, -counts[item.path], item.path))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -43,6 +43,7 @@ def assert_excused(result, exact):
     assert result.num_nans > 0 and f"overflows, in {result.num_nans} calls" in result.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", hard.EVERY_METHOD)
 def test_a_log_scale_with_a_heavy_tailed_prior(method):
     assert_excused(hard.run(method, sj.Model(spread, HEAVY, (Y, np.inf))), of_spread(HEAVY))
@@ -75,6 +76,7 @@ def test_nan_near_the_posterior_is_an_error_though_there_are_overflows_too(metho
         hard.run(method, sj.Model(spread, HEAVY, (Y, 1.5)))
 
 
+@pytest.mark.slow
 def test_nan_in_a_tiny_posterior_is_an_error_though_prior_draws_meet_only_overflows():
     def narrow(x):
         value = spread(x[0], Y) + norm.logpdf(x[1], 0.5, 1e-4)

@@ -60,6 +60,7 @@ def test_each_run_of_a_study_exports_its_own_data_with_their_scale():
         study[1].to_arviz(model)
 
 
+@pytest.mark.slow
 def test_a_model_that_has_changed_since_its_run_is_left_out(tmp_path):
     seen = [0.0]
 

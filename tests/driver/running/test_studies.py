@@ -43,6 +43,7 @@ def test_lanes_are_refilled_while_a_long_run_goes_on_and_such_a_batch_resumes(tm
         assert_same(first, second)
 
 
+@pytest.mark.slow
 def test_in_groups_a_batch_computes_little_for_runs_that_have_ended(monkeypatch):
     computed, wasted = [], {}
     model = sj.Model(

@@ -111,6 +111,7 @@ def test_a_workers_death_loses_no_run(crews):
     assert_as_alone(patient_study(crews, make_model(), kill)[0], make_model())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_runs_that_ended_out_of_order(crews, tmp_path):
     def interrupt(steps):
         if steps == 2:

@@ -111,6 +111,7 @@ def test_a_file_without_the_whole_record_is_refused_and_left_alone(path):
     assert path.read_bytes() == content
 
 
+@pytest.mark.slow
 def test_a_run_stopped_after_every_step_ends_on_the_same_bits(path, precision):
     alone, steps = resume(None)
     for _ in range(steps):

@@ -88,6 +88,7 @@ def test_walls_cost_no_short_steps():
     assert result.num_calls < 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_calls", [100, 2000, 9000, 30_000])
 def test_a_small_budget_is_kept_and_gives_no_wrong_answer(max_calls):
     _, model, exact = inverse(NARROW)
@@ -98,6 +99,7 @@ def test_a_small_budget_is_kept_and_gives_no_wrong_answer(max_calls):
     assert result.reliable or max_calls < 30_000
 
 
+@pytest.mark.slow
 def test_a_run_resumes_to_the_same_bits_and_goes_further(tmp_path):
     model, path = hierarchy(NARROW).model, tmp_path / "run"
     with interrupt_after(5), pytest.raises(KeyboardInterrupt):

@@ -42,6 +42,7 @@ def assert_right(result, exact=EXACT):
     assert result.reliable and abs(result.log_evidence - exact) < 4 * result.log_evidence_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sj.SeMIS(), sj.SeMIS.paper(250)], ids=["default", "paper"])
 def test_every_entry_may_use_a_database_handle(method, tmp_path):
     table = sqlite3.connect(":memory:")

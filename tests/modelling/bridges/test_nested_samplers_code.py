@@ -101,6 +101,7 @@ def test_blobs_join_the_samples_at_no_extra_call(method, vectorized):
     assert result.samples["sign"].dtype == bool
 
 
+@pytest.mark.slow
 def test_blobs_outlive_a_checkpoint_and_follow_refreshed_draws(tmp_path):
     model = sj.Model.from_numpy(Counted(), sj.Normal(shape=2), vectorized=True, blobs=True)
     whole, path = sj.run(0, model, QUICK), tmp_path / "run.npz"
@@ -130,6 +131,7 @@ def test_bad_blobs_are_named(function, message):
         sj.run(0, sj.Model.from_numpy(function, sj.Normal(), blobs=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [sj.Model, sj.Model.from_numpy])
 def test_a_plain_number_is_a_fixed_parameter(build, precision, tmp_path):
     def fit(params):
