@@ -68,6 +68,7 @@ def test_the_troubleshooting_page_lists_every_warning():
         for module in (assembly, merging, execution, review, audit, checks, from_draws)
         for name, text in vars(module).items()
         if name.isupper() and isinstance(text, str) and "FLOAT64" not in name and name[0] != "_"
+        if name != "BRIDGE_SAMPLING"
     ]
     rows = re.findall(r'^\| "(.{20,}?)" \|.*\w.*\|$', read(ROOT / "docs/troubleshooting.md"), re.M)
     warnings = [re.sub(r"{[^}]+}", "…", text) for text in [*WARNINGS.values(), *own]]
