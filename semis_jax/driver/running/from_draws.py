@@ -1,6 +1,5 @@
 """`bridge_sampling`: a result from draws that the user already has."""
 
-import contextlib
 import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -138,11 +137,13 @@ class _Target:
             return log_density - log_prior(position)
 
         self.model: Model | None = None
-        # Whatever tracing raises, NumPy's call raises too if it is a real fault.
-        with contextlib.suppress(*[Exception] * (joint.on_host is not None)):
-            if not is_numpy:
+        if not is_numpy:
+            try:
                 model = Model(over_normal, Normal(shape=len(centre)))
                 self.model, self.staged = model, stage(model)
+            except Exception:  # if it is a real fault, NumPy's call raises it too
+                if joint.on_host is None:
+                    raise
         self.dtype = np.dtype(float) if self.model is None else working_type()
         self.positions = self.rounded((joint.points - centre) / scale)
 

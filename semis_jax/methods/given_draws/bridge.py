@@ -42,11 +42,6 @@ def weighed(proposal: Mixture, positions: np.ndarray, log_densities: np.ndarray)
     return Points(positions, log_densities, np.where(np.isnan(ratios), -np.inf, ratios))
 
 
-def variance_of_mean(values: np.ndarray) -> np.ndarray:
-    """For [chain, draw, quantity]."""
-    return values.var(axis=(0, 1)) / effective_sizes(values)
-
-
 def estimate(held: np.ndarray, drawn: np.ndarray) -> Estimate:
     """From the log ratios of [chain, draw], which count by their effective number, and of draws."""
     size = min(effective_sizes(normal_scores(held[..., None]))[0], held.size)
@@ -61,7 +56,8 @@ def estimate(held: np.ndarray, drawn: np.ndarray) -> Estimate:
     balance = optimize.brentq(excess, *ends, maxiter=2000)
     of_drawn, of_held = special.expit(drawn - balance), special.expit(balance - held)
     variance = np.var(of_drawn / of_drawn.mean()) / len(drawn)
-    variance += variance_of_mean(of_held[..., None] / of_held.mean())[0]
+    terms = of_held / of_held.mean()
+    variance += terms.var() / effective_sizes(terms[..., None])[0]
     error = np.nan_to_num(np.sqrt(variance), nan=np.inf)
     return Estimate(balance + np.log(size / len(drawn)), error, balance, len(drawn))
 
@@ -82,7 +78,8 @@ def bridged(
             normals = random.standard_normal((min(BATCH, end - start), normals_per_draw(dimension)))
             points = evaluate(fitting.draw(proposal, normals))
             ratios = np.append(ratios, points.log_ratios)
-            kept += [points] * (start * dimension < KEPT_NUMBERS)
+            if start * dimension < KEPT_NUMBERS:
+                kept.append(points)
         history.append(last := estimate(held.log_ratios, ratios))
         if last.error <= target_error or len(ratios) >= most:
             return history, join(kept)

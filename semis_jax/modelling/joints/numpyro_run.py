@@ -37,14 +37,13 @@ def numpyro_joint(mcmc: Any, fn: Callable[..., Any] | None) -> Joint:
         return util.unconstrain_fn(numpyro.handlers.seed(fn, 0), args, kwargs, values)
 
     free = jax.jit(jax.vmap(jax.vmap(to_line)))(latent)
-    first = jax.tree.map(lambda leaf: leaf[0, 0].astype(float), free)
     start = numpyro.infer.init_to_value(values={name: x[0, 0] for name, x in latent.items()})
     potential = util.initialize_model(
         jax.random.key(0), fn, init_strategy=start, model_args=args, model_kwargs=kwargs
     ).potential_fn
 
     def log_density(point: jax.Array) -> jax.Array:
-        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, point.dtype), first)
+        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape[2:], point.dtype), free)
         return -potential(ravel_pytree(like)[1](point))
 
     names, points = columns_of(free)
