@@ -30,6 +30,7 @@ class Survey(NamedTuple):
     """What a pass with stand-ins for the labels has shown."""
 
     labels: tuple[str, ...]
+    masked: tuple[str, ...]  # those of them that have a mask
     batch_axes: int
     deterministic: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes
 
@@ -42,7 +43,7 @@ def survey_of(sites: Sites) -> Survey:
             f"with the enumeration of {labels[0]!r}. Sample its noise outside, as one array."
         )
     shapes = tuple((name, np.shape(x)) for name, x in sites.deterministic.items())
-    return Survey(labels, sites.batch_axes, shapes)
+    return Survey(labels, tuple(sites.masked_labels), sites.batch_axes, shapes)
 
 
 class SummedSites(Sites):

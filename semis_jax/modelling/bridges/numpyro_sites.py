@@ -71,6 +71,7 @@ class Sites(numpyro.primitives.Messenger):  # type: ignore[name-defined]
         self.observations: dict[str, Observation] = {}
         self.factors: dict[str, Observation] = {}
         self.labels: list[str] = []
+        self.masked_labels: list[str] = []
         self.scanned: list[str] = []  # the latent sites inside a scan
         self.batch_axes = 0  # the most that a site has
         # Each user of a key, with the name of its site if that could take normals instead.
@@ -113,6 +114,8 @@ class Sites(numpyro.primitives.Messenger):  # type: ignore[name-defined]
                 message["_imputed"] = True
         elif distribution.has_enumerate_support:
             self.labels.append(name)
+            if _mask_of(distribution) is not True:
+                self.masked_labels.append(name)
             values = distribution.enumerate_support(expand=False)
             message["value"], message["_label"] = stand_in(values, shape), True
         else:

@@ -27,6 +27,11 @@ def numpyro_joint(mcmc: Any, fn: Callable[..., Any] | None) -> Joint:
         raise ValueError("This MCMC has no draws yet. Call its run method first.")
     args, kwargs = mcmc._args, mcmc._kwargs
     model = NumpyroModel(fn, args, kwargs)  # which refuses a prior that has no evidence
+    if model._survey and model._survey.masked:
+        raise ValueError(
+            f"The discrete site {model._survey.masked[0]!r} is masked, and NumPyro's density "
+            "doesn't normalise it there. Mask only observed sites, or use sj.run."
+        )
     samples = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
     names = jax.eval_shape(model.parameters, np.zeros(model.dimension))
     if missing := sorted(names.keys() - samples.keys()):

@@ -107,6 +107,17 @@ def test_a_fitted_mcmc_is_bridged_in_one_line(mcmc):
 
 
 @pytest.mark.slow
+def test_a_masked_label_would_add_to_its_density_and_is_refused(mcmc):
+    def padded(x, y):
+        line(x, y)
+        with numpyro.plate("pair", 2), numpyro.handlers.mask(mask=np.array([True, False])):
+            sample("culprit", dist.Bernoulli(0.5))
+
+    with pytest.raises(ValueError, match="'culprit' is masked"):
+        sj.bridge_sampling(0, padded, mcmc)
+
+
+@pytest.mark.slow
 def test_so_is_one_with_a_simplex_and_labels():
     def fn(y):
         shares = sample("shares", dist.Dirichlet(np.array([1.0, 2.0, 3.0])))
