@@ -33,7 +33,7 @@ from bench.store import OUTPUT, ROOT, store_run, stored_runs
 
 # The method is developed on keys and seeds below these.
 FIRST_KEY = 1000
-FIRST_SEED = 16_000
+FIRST_SEED = 17_000
 KEYS = {"named": 10, "eprv": 5}
 
 

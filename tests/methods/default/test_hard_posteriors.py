@@ -34,13 +34,7 @@ def test_a_named_problem(name):
         pytest.param(10017, id="labels that overlap"),
         pytest.param(13053, id="a label that explains nothing, in every order"),
         pytest.param(12148, id="the neck of a centred hierarchy"),
-        pytest.param(
-            16033,
-            id="a spike that the prior parts from the posterior",
-            marks=pytest.mark.xfail(
-                strict=True, reason="Cold scouts look only about the posterior's centre."
-            ),
-        ),
+        pytest.param(16033, id="a spike that the prior parts from the posterior"),
         pytest.param(
             16044,
             id="the narrowest of many modes, with no gradient",

@@ -112,14 +112,16 @@ def climbs(dimension: int) -> int:
 
 def _scouts(key: Array, clusters: Clusters, chains: Point, unit: int) -> tuple[Array, Point]:
     """The hybrids come last, and their parents are given too."""
-    dimension, centres = chains.position.shape[1], clusters.frames.centre
+    dimension, count = chains.position.shape[1], len(clusters.log_weights)
+    centres = scouts.anchors_of(clusters, count)
     noise = scouts.noise_for(key, unit * sum(PARTS), dimension, 0)
     cold, hot, drawn, mixed = np.split(noise, unit * np.cumsum(PARTS[:-1]))
     near = scouts.around(clusters, clusters.size, cold, scouts.COLD)
     far = scouts.around(clusters, clusters.size, hot, scouts.HOT)
     heaviest = pick(clusters.frames, np.argmax(clusters.log_weights))
     bred, parents = hybrids.bred(chains, np.full((1, dimension), np.nan), heaviest, mixed)
-    parts = centres[near.labels] + near.shifts, centres[far.labels] + scouts.reined(far.shifts)
+    middles = centres[scouts.either_anchor(near.labels, count)]
+    parts = middles + near.shifts, centres[far.labels] + scouts.reined(far.shifts)
     return np.concatenate([*parts, drawn[:, :dimension], bred]).astype(working_type()), parents
 
 

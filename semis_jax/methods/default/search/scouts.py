@@ -26,6 +26,9 @@ from semis_jax.modelling.evaluation import Tally
 # Cold scouts are drawn from a component narrowed by a factor in this range. They sample powers of
 # the likelihood from 2 to 1,000, where a phase change would be met. Hot ones, from one widened.
 COLD, HOT = (1 / 32, 0.8), (1.4, 8.0)
+# A higher power also moves a component's centre, towards the likelihood's own peak. That is a
+# series in its covariance, which is cut after so many terms: a direction may have no peak.
+PEAK_TERMS = 4
 # A hot scout goes no further than this many prior deviations along any coordinate.
 HOT_REACH = 3.0
 # A block of scouts is made of this many parts: of cold ones, their mirror images, hot ones, prior
@@ -77,18 +80,19 @@ def scout(
     """
     (proposal, chains, ends), leads = base, report.leads
     xp, clusters, unit = namespace(noise), proposal.clusters, len(noise) // sum(PARTS)
-    anchors = min(len(clusters.log_weights), unit)
-    # The components' centres take the places of a few hot scouts.
+    room = min(len(clusters.log_weights), unit)
+    size, centres, anchors = xp.minimum(clusters.size, room), anchors_of(clusters, room), 2 * room
+    # The anchors take the places of a few hot scouts.
     sizes = (PARTS[0] * unit, PARTS[2] * unit - anchors, PARTS[3] * unit)
     cold, hot, drawn, mixed = xp.split(noise[PARTS[1] * unit + anchors :], np.cumsum(sizes))
-    size, centres = xp.minimum(clusters.size, anchors), clusters.frames.centre[:anchors]
     pairs, flanks = (around(clusters, size, *each) for each in ((cold, COLD), (hot, HOT)))
     shifts = reined(flanks.shifts)
     bred, parents = hybrids.bred(chains, ends, pick(clusters.frames, turn % size), mixed)
     away = xp.concatenate([centres[flanks.labels] + shifts, drawn[:, : ends.shape[1]], bred])
-    near = [centres[pairs.labels] + sign * pairs.shifts for sign in (1, -1)]
+    middles = either_anchor(pairs.labels, room)
+    near = [centres[middles] + sign * pairs.shifts for sign in (1, -1)]
     positions = xp.concatenate([centres, *near, fold(proposal.symmetry, away)])
-    is_idle = (np.arange(len(positions)) < anchors) & (xp.arange(len(positions)) >= size)
+    is_idle = (np.arange(len(positions)) < anchors) & (xp.arange(len(positions)) % room >= size)
     points, tally = survey(prober, is_blind, positions, ~is_idle, report.tally)
 
     log_ratios = proposal.log_ratios(*join([points, chains])[:2])
@@ -106,7 +110,7 @@ def scout(
         cuts = np.cumsum([anchors, len(cold), len(cold)])
         parts = map(slice, [0, *cuts], [*cuts, None])
         at_centres, ahead, behind, far = (pick(points, part) for part in parts)
-        lopsided = _lopsided(clusters, pairs, pick(at_centres, pairs.labels), ahead, behind)
+        lopsided = _lopsided(clusters, pairs, pick(at_centres, middles), ahead, behind)
         leads = _with(leads, LOPSIDED, *lopsided)
         return _with(leads, UNEXPLAINED, far.position, _unexplained(clusters, far))
 
@@ -123,6 +127,24 @@ def _with_hybrids(
 ) -> tuple[Hybrids, Tally]:
     midpoints, tally = glance(prober, halfway, surprises > -math.inf, old[1])
     return hybrids.kept(old[0], children, surprises, parents, midpoints), tally
+
+
+def anchors_of(clusters: Clusters, count: int) -> Array:
+    """The centres of so many components, and then the likelihood's peak near each.
+
+    In dozens of dimensions the prior parts the two by far more than a spike's width.
+    """
+    xp = namespace(clusters.log_weights)
+    centres, colours = clusters.frames.centre[:count], clusters.frames.colour[:count]
+    terms = [centres]
+    for _ in range(PEAK_TERMS):
+        terms.append(xp.einsum("kij,ki->kj", colours, xp.einsum("kij,kj->ki", colours, terms[-1])))
+    return xp.concatenate([centres, centres + or_else(reined(sum(terms[1:])), 0.0)])
+
+
+def either_anchor(labels: Array, count: int) -> Array:
+    """Cold scouts take a component's two anchors in turn."""
+    return labels + count * (np.arange(len(labels)) % 2)
 
 
 def reined(shifts: Array) -> Array:
