@@ -1,6 +1,8 @@
 """Where the benchmarks read and write, and their store of runs: a line of JSON for each."""
 
+import argparse
 import json
+import re
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -17,3 +19,17 @@ def store_run(path: Path, record: dict) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as file:
         file.write(json.dumps(record) + "\n")
+
+
+def add_part_argument(parser: argparse.ArgumentParser) -> None:
+    """Several processes may fill one store."""
+    parser.add_argument(
+        "--part", type=_part, default=(1, 1), metavar="i/n", help="only this share of the problems"
+    )
+
+
+def _part(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not i/n with i from 1 to n")
+    return int(match[1]), int(match[2])

@@ -14,7 +14,6 @@ seeds that are asked for. Delete the output folder after a change to the method.
 import argparse
 import contextlib
 import math
-import re
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +28,7 @@ from bench.hard.cases import NAMES, named
 from bench.hard.generator import KINDS, generated, kind_of
 from bench.hard.page import STUDIES, store_of, write_page
 from bench.public_data import BROAD_EPRV, DEFAULT_FOLDER, public_problem
-from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, add_part_argument, store_run, stored_runs
 
 # The method is developed on keys and seeds below these.
 FIRST_KEY = 1000
@@ -153,13 +152,6 @@ def _line(record: dict) -> str:
     return f"{value} ± {record['error']:.3f}, {record['calls']:,} calls, {verdict}"
 
 
-def _part(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"(\d+)/(\d+)", text)
-    if not match or not 1 <= int(match[1]) <= int(match[2]):
-        raise argparse.ArgumentTypeError(f"{text!r} is not i/n with i from 1 to n")
-    return int(match[1]), int(match[2])
-
-
 def _at_least(least: int) -> Callable[[str], int]:
     def integer(text: str) -> int:
         if int(text) < least:
@@ -179,7 +171,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--keys", type=_at_least(1), help="runs of a named problem (10) or an EPRV one (5)")
     add("--first-seed", type=_at_least(0), default=FIRST_SEED, help="of the generated problems")
     add("--count", type=_at_least(1), default=300, help="of the generated problems")
-    add("--part", type=_part, default=(1, 1), metavar="i/n", help="only this share of the problems")
+    add_part_argument(parser)
     add("--limit", type=_at_least(1), default=math.inf, help="CPU seconds of a run; not on Windows")
     add("--data", type=Path, default=DEFAULT_FOLDER, help="the public data sets")
     add("--output", type=Path, default=OUTPUT / "hard")

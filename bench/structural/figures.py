@@ -2,7 +2,7 @@
 
     python -m bench.structural.figures [--out docs/figures]
 
-It runs whatever `structural_updating` hasn't kept already.
+It runs whatever `bench.structural.updating` hasn't kept already.
 """
 
 import argparse

@@ -1,9 +1,9 @@
-"""Model updating and damage location on the benchmark frame, by every method.
+"""Model updating and damage location on the benchmark frame, and on a measured building.
 
     python -m bench.structural.updating [STUDY ...]
 
-Each run is kept under bench/output/structural, so the command resumes. `structural_figures` draws
-from the same files.
+Each run is kept under bench/output/structural, so the command resumes. `bench.structural.figures`
+draws from the same files.
 """
 
 import argparse
@@ -26,7 +26,7 @@ OUTPUT = store.OUTPUT / "structural"
 EDEFENSE = store.DATA / "edefense_18storey_modal.json"
 
 METHODS = {
-    "default": sj.SeMIS(max_calls=1_500_000),
+    "default": None,
     "paper": sj.SeMIS.paper(num_samples=500),
     "SuS": sj.SuS(num_samples=500),
     "aBUS": sj.ABUS(num_samples=4000),
@@ -41,7 +41,7 @@ class Case(NamedTuple):
     seed: int = 0
     method: str = "default"
     partial: bool = False
-    model_error: str = "frame"
+    model_error: str = "inferred"
     fixed_masses: bool = False
     repeat: int = 0  # another key on the same record
 
@@ -127,10 +127,7 @@ def report_evidence(method: str, model_error: str, repeats: int) -> None:
 
 
 def edefense_update(method=None) -> structural.Update:
-    """The 18-storey test frame, updated on its three published modes.
-
-    They come with no covariance. The upper storeys are stiffer than the default prior allows.
-    """
+    """The 18-storey test frame, updated on its three published modes, which have no covariance."""
     data = json.loads(EDEFENSE.read_text())
     building = structural.shear_building(
         data["nominal_storey_stiffness_kN_per_m"],
@@ -142,9 +139,7 @@ def edefense_update(method=None) -> structural.Update:
         building,
         structural.Modes(data["frequency_hz"], data["mode_shapes"]),
         method,
-        model_error=structural.ModelError(0.003, 0.03),
-        stiffness_prior=sj.LogNormal(0.0, 0.5, shape=(18,)),
-        fixed_masses=True,
+        model_error=structural.ModelError.inferred(),
     )
 
 
@@ -152,7 +147,7 @@ def report_edefense() -> None:
     if not EDEFENSE.exists():
         print(f"skipped: {EDEFENSE} is absent")
         return
-    update = edefense_update(METHODS["paper"])
+    update = edefense_update()
     print(update.summary())
     print("nominal frequencies:", update.nominal_frequencies, "calls:", update.result.num_calls)
 
@@ -162,14 +157,14 @@ def report_baselines() -> None:
         for partial in (False, True):
             print("partial data" if partial else "all sensors")
             report_patterns(range(1), method=method, partial=partial)
-        report_evidence(method, "frame", 1)
+        report_evidence(method, "inferred", 1)
         report_evidence(method, "none", 1)
 
 
 STUDIES = {
     "full": lambda: report_patterns(SEEDS),
     "partial": lambda: report_patterns(range(1), partial=True),
-    "evidence": lambda: report_evidence("default", "frame", 5),
+    "evidence": lambda: report_evidence("default", "inferred", 3),
     "edefense": report_edefense,
     "baselines": report_baselines,
     "general": lambda: report_patterns(range(1), model_error="general"),

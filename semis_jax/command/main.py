@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import semis_jax as sj
-from semis_jax.command import options, sampling, structural
+from semis_jax.command import damage, options, sampling, structural
+from semis_jax.driver.results.summary import printable
 from semis_jax.modelling.bridges.pools import WorkerError
 
 
@@ -46,6 +47,12 @@ _COMMANDS = {
         structural.add_modes_arguments,
         structural.run_modes,
         samples=False,
+    ),
+    "damage": _Command(
+        "locate a structure's damage from a reference record and a current one",
+        damage.add_arguments,
+        damage.run,
+        samples=True,
     ),
 }
 
@@ -122,10 +129,15 @@ def _describe(error: Exception) -> str:
 
 
 def _fail(message: str, arguments: argparse.Namespace, status: int) -> int:
-    print(f"semis: error: {message}", file=sys.stderr)
+    print(f"semis: error: {_as_text(message)}", file=sys.stderr)
     if arguments.json:
         _print(json.dumps({"error": message}))
     return status
+
+
+def _as_text(message: str) -> str:
+    """A message may quote a name from the user's file, which must not steer the terminal."""
+    return "\n".join(map(printable, message.expandtabs().split("\n")))
 
 
 def _print(text: str) -> int:

@@ -1,7 +1,14 @@
-"""`semis demo frame` and `semis modes`. Late imports keep other commands quick to start."""
+"""`semis demo frame` and `semis modes`, and what `semis damage` shares with them.
+
+Late imports keep other commands quick to start.
+"""
 
 import argparse
+import dataclasses
+from collections.abc import Callable
 from typing import Any
+
+import semis_jax as sj
 
 Report = tuple[dict[str, Any], str]
 
@@ -20,12 +27,11 @@ def add_frame_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--partial", action="store_true", help="use only floors 2 and 4, and six modes"
     )
-    group.add_argument("--fixed-masses", action="store_true", help="update only the stiffnesses")
     group.add_argument(
         "--model-error",
-        choices=("frame", "general", "none"),
-        default="frame",
-        help="set for this frame (the default), the library's default, or none: the paper's Eq. 26",
+        choices=("inferred", "frame", "general", "none"),
+        default="inferred",
+        help="sampled (the default), set for this frame, ModelError(), or none: the paper's Eq. 26",
     )
     group.add_argument(
         "--noise",
@@ -34,6 +40,11 @@ def add_frame_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="sensor noise as a share of the largest RMS (default: 0.1)",
     )
+    add_verdict_arguments(group)
+
+
+def add_verdict_arguments(group: Any) -> None:
+    group.add_argument("--fixed-masses", action="store_true", help="update only the stiffnesses")
     group.add_argument(
         "--threshold",
         type=float,
@@ -55,15 +66,14 @@ def run_frame(arguments: argparse.Namespace) -> Report:
     from semis_jax.applications.structural.updating.damage import check_threshold
 
     check_threshold(arguments.threshold)
-    if not 0 <= arguments.seed < 2**32:
-        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {arguments.seed}.")
+    check_seed(arguments.seed)
     reference, current = (
         updated_frame(
             sampler_key(pattern, arguments.seed),
             identified_modes(
                 pattern, arguments.seed, partial=arguments.partial, noise=arguments.noise
             ),
-            arguments.method,
+            method_of(arguments, is_inferred=arguments.model_error == "inferred"),
             partial=arguments.partial,
             fixed_masses=arguments.fixed_masses,
             model_error=arguments.model_error,
@@ -82,14 +92,9 @@ def run_frame(arguments: argparse.Namespace) -> Report:
     values = {
         "pattern": arguments.pattern,
         "seed": arguments.seed,
-        "stiffness_loss": by_direction(damage.loss.tolist()),
-        "stiffness_loss_deviation": by_direction(damage.deviation.tolist()),
-        "stiffness_loss_interval": by_direction(damage.interval.tolist()),
-        "threshold": damage.threshold,
-        "damage_probability": by_direction(damage.probability.tolist()),
-        "verdict": by_direction(damage.verdicts),
-        **_update_values(current),
-        "reference": _update_values(reference),
+        **damage_values(damage, by_direction),
+        **update_values(current),
+        "reference": update_values(reference),
         "reliable": bool(current.result.reliable and reference.result.reliable),
         "warnings": list(damage.warnings),
     }
@@ -101,16 +106,47 @@ def run_frame(arguments: argparse.Namespace) -> Report:
     return values, text
 
 
-def _update_values(update: Any) -> dict[str, Any]:
+def method_of(arguments: argparse.Namespace, *, is_inferred: bool = True) -> Any:
+    """With the budget that `update_structure` has by default, unless the flags give another."""
+    from semis_jax.applications.structural.updating.update import MOST_CALLS
+
+    if is_inferred and isinstance(arguments.method, sj.SeMIS) and arguments.max_calls is None:
+        return dataclasses.replace(arguments.method, max_calls=MOST_CALLS)
+    return arguments.method
+
+
+def check_seed(seed: int) -> None:
+    if not 0 <= seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {seed}.")
+
+
+def damage_values(damage: Any, arrange: Callable[[Any], Any]) -> dict[str, Any]:
+    return {
+        "stiffness_loss": arrange(damage.loss.tolist()),
+        "stiffness_loss_deviation": arrange(damage.deviation.tolist()),
+        "stiffness_loss_interval": arrange(damage.interval.tolist()),
+        "threshold": damage.threshold,
+        "damage_probability": arrange(damage.probability.tolist()),
+        "verdict": arrange(damage.verdicts),
+    }
+
+
+def update_values(update: Any) -> dict[str, Any]:
     return {name: getattr(update.result, name) for name in _RESULT_FIELDS} | {
         "identified_frequencies": update.modes.frequencies.tolist(),
         "updated_frequencies": update.frequencies.tolist(),
         "mac": update.mac.tolist(),
+        "model_error": update.model_error and update.model_error._asdict(),
+        "frequency_limit": update.frequency_limit,
     }
 
 
 def add_modes_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("record", metavar="RECORD", help="a .npy, .mat or delimited text file")
+    add_record_arguments(parser)
+
+
+def add_record_arguments(parser: Any) -> None:
     parser.add_argument(
         "--rate", type=float, metavar="HZ", help="the sampling rate (default: from a time column)"
     )
@@ -144,17 +180,23 @@ def add_modes_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run_modes(arguments: argparse.Namespace) -> Report:
-    """Identify the modes of a user's record."""
-    from semis_jax.applications.structural import identify_modes, read_record
+def record_at(path: Any, arguments: argparse.Namespace) -> Any:
+    from semis_jax.applications.structural import read_record
 
-    record = read_record(
-        arguments.record,
+    return read_record(
+        path,
         arguments.rate,
         channels=arguments.channels,
         variable=arguments.variable,
         decimal=arguments.decimal,
     )
+
+
+def run_modes(arguments: argparse.Namespace) -> Report:
+    """Identify the modes of a user's record."""
+    from semis_jax.applications.structural import identify_modes
+
+    record = record_at(arguments.record, arguments)
     modes = identify_modes(record.samples, record.rate, arguments.band, quantity=arguments.quantity)
     arrays = ("frequencies", "frequency_deviations", "damping", "damping_deviations")
     values = {

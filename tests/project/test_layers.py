@@ -12,8 +12,12 @@ import semis_jax
 PACKAGE = Path(semis_jax.__file__).parent
 LAYERS = ["modelling", "maths", "methods", "driver", "reports", "public", "applications"]
 LAYERS += ["command", "plugins"]
-# Applications may use what the package exports, and the helpers that it offers to models.
+# Applications may use what the package exports, and its helpers for extras, figures and text.
 OPEN_TO_APPLICATIONS = ("semis_jax.applications", "semis_jax.modelling.extras")
+OPEN_TO_APPLICATIONS += (
+    "semis_jax.reports.plots_style",
+    "semis_jax.driver.results.summary.printable",
+)
 
 
 def layer_of(name):

@@ -10,7 +10,9 @@ from semis_jax.applications.structural.frame import detailed_frame, reduced_fram
 from semis_jax.applications.structural.identification.identify import identify_modes
 from semis_jax.applications.structural.modes import Modes
 from semis_jax.applications.structural.simulation import simulate_record
-from semis_jax.applications.structural.updating.update import ModelError, Update, update_structure
+from semis_jax.applications.structural.updating.model import AnyError
+from semis_jax.applications.structural.updating.model_error import ModelError
+from semis_jax.applications.structural.updating.update import Update, update_structure
 
 _RATE = 200.0
 # The floors with sensors and the number of modes used, by whether the data are partial.
@@ -34,14 +36,20 @@ def updated_frame(
     method: Any = None,
     *,
     partial: bool = False,
-    model_error: str = "frame",
+    model_error: str = "inferred",
     **options: Any,
 ) -> Update:
     """The undamaged 12-DOF model updated on those modes, with `update_structure`'s options.
 
-    `model_error` is "frame", "general" for the library's default, or "none" for Eq. 26.
+    `model_error` is "inferred", "frame", "general" for `ModelError()`, or "none" for Eq. 26.
     """
-    error = {"frame": frame_error(len(modes)), "general": ModelError(), "none": None}[model_error]
+    errors: dict[str, AnyError] = {
+        "inferred": ModelError.inferred(),
+        "frame": frame_error(len(modes)),
+        "general": ModelError(),
+        "none": None,
+    }
+    error = errors[model_error]
     structure = reduced_frame(0, _SETUPS[partial][0])
     return update_structure(key, structure, modes, method, model_error=error, **options)
 

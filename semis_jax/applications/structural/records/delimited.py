@@ -17,7 +17,7 @@ import numpy as np
 from semis_jax.applications.structural.records.cells import clock, clock_period, is_number, number
 from semis_jax.applications.structural.records.table import Table
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_ROWS = 400
 _MEASURED_SHARE = 0.25  # of a column; a signal is positive about half of the time
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -34,13 +34,12 @@ class _Layout(NamedTuple):
 
 def read_table(content: bytes, decimal: str | None = None) -> Table:
     """Parse a file's bytes. Only a file that reads both ways needs `decimal`, "." or ","."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f'The decimal mark is "." or ",", not {decimal!r}.')
-    lines = re.split(r"\r\n|\r|\n", _decode(content))
+    check_decimal(decimal)
+    lines = text_lines(content)
     layout = _find_layout(lines, decimal)
     rows = [
         (index + 1, cells)
-        for index, cells in enumerate(_split(lines, layout.delimiter))
+        for index, cells in enumerate(split(lines, layout.delimiter))
         if any(cells)
     ]
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, layout)), None)
@@ -51,7 +50,7 @@ def read_table(content: bytes, decimal: str | None = None) -> Table:
     while start > 1 and _is_spoiled(rows[start - 1][1], layout):
         start -= 1
     headers = [cells for _, cells in rows[:start]]
-    body = [row for row in rows[start:] if not _is_remark(row[1]) and row[1] not in headers]
+    body = [row for row in rows[start:] if not is_remark(row[1]) and row[1] not in headers]
     while body and _is_footer(body[-1][1], layout):
         body.pop()
     if len(body) < 2:
@@ -78,7 +77,12 @@ def read_table(content: bytes, decimal: str | None = None) -> Table:
     )
 
 
-def _decode(content: bytes) -> str:
+def check_decimal(decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'The decimal mark is "." or ",", not {decimal!r}.')
+
+
+def text_lines(content: bytes) -> list[str]:
     # JSON's detector knows the byte-order marks, and UTF-16 and UTF-32 without one.
     encoding = json.detect_encoding(content)
     try:
@@ -90,11 +94,11 @@ def _decode(content: bytes) -> str:
         text = content.decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
-        raise ValueError("The file isn't text. Save the record as CSV, .npy or .mat.")
-    return text
+        raise ValueError("The file isn't text. Save it as CSV, or in NumPy's or MATLAB's form.")
+    return re.split(r"\r\n|\r|\n", text)
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """One list of cells for each line, so that a stray quote can't swallow the rows below."""
     for line in lines:
         line = " ".join(line.split()) if delimiter == " " else line
@@ -106,12 +110,12 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _find_layout(lines: list[str], decimal: str | None) -> _Layout:
-    filled = [line for line in lines if re.search(r"\d", line) and not _is_remark([line.strip()])]
+    filled = [line for line in lines if re.search(r"\d", line) and not is_remark([line.strip()])]
     body = filled[len(filled) // 4 :]
     sample = body[:: max(len(body) // _SAMPLE_ROWS, 1)]
     layouts = [
         layout
-        for delimiter, mark in product(_DELIMITERS, decimal or ".,")
+        for delimiter, mark in product(DELIMITERS, decimal or ".,")
         if (layout := _try_layout(sample, delimiter, mark)).numbers
     ]
     if not layouts:
@@ -129,12 +133,12 @@ def _find_layout(lines: list[str], decimal: str | None) -> _Layout:
             if any(re.search(r",0\d", line) for line in sample):
                 return rival
             if not any(re.search(r"[^\W\d].*,.*[^\W\d]", line) for line in lines[:50]):
-                raise _ambiguous(sample[0])
+                raise ambiguous(sample[0])
     return best
 
 
 def _try_layout(sample: list[str], delimiter: str, decimal: str) -> _Layout:
-    rows = list(_split(sample, delimiter))
+    rows = list(split(sample, delimiter))
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
     counts = [sum(is_number(cell, decimal) for cell in column) for column in columns]
@@ -160,20 +164,20 @@ def _try_layout(sample: list[str], delimiter: str, decimal: str) -> _Layout:
 
 
 def _refuse_if_ambiguous(sample: list[str], layout: _Layout) -> None:
-    for cells in _split(sample, layout.delimiter):
+    for cells in split(sample, layout.delimiter):
         for cell in cells:
             if is_number(cell, ".") and number(cell, ".") != number(cell, ","):
-                raise _ambiguous(cell)
+                raise ambiguous(cell)
 
 
-def _ambiguous(text: str) -> ValueError:
+def ambiguous(text: str) -> ValueError:
     return ValueError(
         f"{text.strip()!r} reads one way with a decimal point and another with a decimal comma. "
         "Say which the file has, with --decimal or decimal=."
     )
 
 
-def _is_remark(cells: list[str]) -> bool:
+def is_remark(cells: list[str]) -> bool:
     return cells[0].startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(cells[0])
 
 
@@ -186,14 +190,14 @@ def _is_data(cells: list[str], layout: _Layout) -> bool:
             column < len(cells) and clock(cells[column]) is not None for column in layout.clocks
         )
         and not any(cells[layout.width :])
-        and not _is_remark(cells)
+        and not is_remark(cells)
     )
 
 
 def _is_spoiled(cells: list[str], layout: _Layout) -> bool:
     """Data with a bad cell, as opposed to a labelled row of settings such as "Gain, 0.1, 0.1"."""
     fractions = sum(is_number(cell, layout.decimal) and not cell.isdigit() for cell in cells)
-    is_label = re.fullmatch(r"[^\W\d][^.,]*", cells[0]) or _is_remark(cells)
+    is_label = re.fullmatch(r"[^\W\d][^.,]*", cells[0]) or is_remark(cells)
     return len(cells) == layout.width and 2 * fractions >= layout.width and not is_label
 
 

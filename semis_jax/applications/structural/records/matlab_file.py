@@ -32,6 +32,7 @@ class Unread(NamedTuple):
     kind: str
     length: int = 0  # the most samples that it may hold
     is_object: bool = False
+    matrix: Any = None  # a sparse one's values, which may be a structure's but are no record
 
 
 class Elements(NamedTuple):
@@ -110,7 +111,7 @@ def _load(file: IO[bytes], **options: bool) -> dict[str, Any]:
 def _from_scipy(stored: Any, typed: Any, object_length: int) -> Value:
     """Only `typed` tells logicals from integers, and only `stored` keeps an imaginary part."""
     if scipy.sparse.issparse(stored):
-        return Unread("sparse")
+        return Unread("sparse", matrix=stored)
     if isinstance(stored, matlab.MatlabOpaque):
         return _object(_text(stored.item()[-2]), object_length)
     if isinstance(stored, matlab.MatlabFunction):
@@ -157,7 +158,7 @@ def _from_hdf5(node: Any, content: Any, object_length: int) -> Value:
 
     name = _text(node.attrs.get("MATLAB_class", ""))
     if "MATLAB_sparse" in node.attrs:
-        return Unread("sparse")
+        return Unread("sparse", matrix=_sparse_from_hdf5(node))
     if node.attrs.get("MATLAB_empty", 0):
         return Unread("empty")
     if name not in {*_NUMERIC, "char", "logical", "cell", "struct", ""}:
@@ -181,6 +182,15 @@ def _from_hdf5(node: Any, content: Any, object_length: int) -> Value:
     if node.dtype.kind == "c" or node.dtype.names:
         return Unread("complex", max(node.shape, default=1))
     return np.asarray(node).T if node.dtype.kind in "fiu" else Unread(f"HDF5 {node.dtype}")
+
+
+def _sparse_from_hdf5(node: Any) -> Any:
+    """Compressed columns, or None if they are complex. A matrix of zeros stores only their ends."""
+    values, rows, ends = (np.asarray(node.get(name, ())) for name in ("data", "ir", "jc"))
+    if not len(ends) or values.dtype.kind not in "fiu":
+        return None
+    shape = int(node.attrs["MATLAB_sparse"]), len(ends) - 1
+    return scipy.sparse.csc_array((values, rows.astype(int), ends.astype(int)), shape)
 
 
 def _is_field_of_an_array(node: Any) -> bool:

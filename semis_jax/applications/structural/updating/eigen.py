@@ -54,6 +54,12 @@ def _couplings(terms: np.ndarray) -> np.ndarray:
     return sizes > 1e-12 * np.sqrt(np.outer(np.diag(sizes), np.diag(sizes)))
 
 
+def modes_at(parameters: dict[str, Array], groups: tuple[Blocks, ...]) -> tuple[Array, Array]:
+    """Masses that aren't among the parameters are nominal."""
+    masses = parameters.get("mass", jnp.ones(len(groups[0].mass) - 1))
+    return sensed_modes(groups, parameters["stiffness"], masses)
+
+
 def sensed_modes(groups: tuple[Blocks, ...], stiffness: Array, mass: Array) -> tuple[Array, Array]:
     """Frequencies in Hz and unit shapes at the sensors, a row a mode, block by block."""
     solved = [_solve(blocks, stiffness, mass) for blocks in groups]

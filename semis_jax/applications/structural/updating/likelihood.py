@@ -1,7 +1,7 @@
 """The likelihood of identified modes under a structural model: the paper's Eq. 26."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,18 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from semis_jax.applications.structural.modes import Modes
-from semis_jax.applications.structural.updating.eigen import Blocks, sensed_modes
+from semis_jax.applications.structural.updating.eigen import Blocks, modes_at
 
 # In pairing, this relative gap in frequency counts as much as an orthogonal shape.
-_PAIRING_GAP = 0.3
+PAIRING_GAP = 0.3
+
+
+class Identified(Protocol):
+    @property
+    def frequencies(self) -> np.ndarray: ...
+
+    @property
+    def shapes(self) -> np.ndarray: ...
 
 
 class Target(NamedTuple):
@@ -58,7 +66,7 @@ def make_target(
 
 
 def paired_modes(
-    parameters: dict[str, Array], groups: tuple[Blocks, ...], target: Target
+    parameters: dict[str, Array], groups: tuple[Blocks, ...], target: Identified
 ) -> tuple[Array, Array, Array]:
     """For each identified mode, the model's nearest: its index, frequency and aligned shape.
 
@@ -66,10 +74,9 @@ def paired_modes(
     The covariance has no say: close modes are least certain in each other's direction, so under
     it a wrong pairing can look cheap. The pairing changes only where the fit is poor already.
     """
-    masses = parameters.get("mass", jnp.ones(len(groups[0].mass) - 1))
-    frequencies, shapes = sensed_modes(groups, parameters["stiffness"], masses)
+    frequencies, shapes = modes_at(parameters, groups)
     cosines = jnp.matmul(target.shapes, shapes.T, precision="highest")
-    gaps = (frequencies[None, :] / target.frequencies[:, None] - 1) / _PAIRING_GAP
+    gaps = (frequencies[None, :] / target.frequencies[:, None] - 1) / PAIRING_GAP
     nearest = jnp.argmin(gaps**2 - cosines**2, axis=1)
     chosen = nearest[:, None] == jnp.arange(len(frequencies))[None, :]
     signs = jnp.where(chosen, jnp.where(cosines < 0, -1.0, 1.0), 0.0)

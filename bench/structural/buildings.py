@@ -1,0 +1,126 @@
+"""Damage in random shear buildings, found as `semis damage` finds it.
+
+python -m bench.structural.buildings [--part 1/2]   # run it again to go on
+
+A building has 3 to 12 storeys, and a sensor on every floor. Each true stiffness and mass is off its
+nominal value by up to 15%, and between the two records one storey loses 30 to 50%.
+"""
+
+import argparse
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bench.pages import fill_page, table, thousands
+from bench.store import OUTPUT, ROOT, add_part_argument, store_run, stored_runs
+from semis_jax.applications import structural
+from semis_jax.applications.structural.updating.model import shared_error
+
+# The method is developed on seeds below this.
+FIRST_SEED = 1000
+PERIODS = 600  # of the lowest mode, in a record
+
+
+class Building(NamedTuple):
+    nominal: structural.Structure
+    states: tuple[structural.Structure, structural.Structure]
+    losses: np.ndarray
+
+
+def building(seed: int) -> Building:
+    generator, storeys = np.random.default_rng(seed), 3 + seed % 10
+    masses = 2e5 * generator.uniform(0.8, 1.2, storeys)
+    taper = np.linspace(1.0, generator.uniform(0.4, 1.0), storeys)
+    stiffnesses = generator.uniform(2e8, 6e8) * taper
+    true_stiffnesses, true_masses = [stiffnesses, masses] * generator.uniform(
+        0.85, 1.15, (2, storeys)
+    )
+    losses = generator.uniform(0.3, 0.5) * np.eye(storeys)[generator.integers(storeys)]
+    sound, damaged = (
+        structural.shear_building(true_stiffnesses * kept, true_masses) for kept in (1, 1 - losses)
+    )
+    return Building(structural.shear_building(stiffnesses, masses), (sound, damaged), losses)
+
+
+def identified(case: Building, seed: int) -> list[structural.Modes]:
+    frequencies = case.nominal.frequencies()
+    duration, rate = PERIODS / frequencies[0], 3 * frequencies[-1]
+    return [
+        structural.identify_modes(
+            structural.simulate_record(state, (seed, index), duration=duration, rate=rate), rate
+        )
+        for index, state in enumerate(case.states)
+    ]
+
+
+def measure(seed: int) -> dict:
+    case = building(seed)
+    states = structural.pair_modes(case.nominal, *identified(case, seed)).modes
+    error = shared_error(case.nominal, states, structural.ModelError.inferred(), False)
+    updates = [
+        structural.update_structure(
+            2 * seed + index, case.nominal, modes, model_error=error, progress=False
+        )
+        for index, modes in enumerate(states)
+    ]
+    damage = structural.assess_damage(*updates)
+    return {
+        "seed": seed,
+        "modes": len(states[0]),
+        "losses": case.losses.tolist(),
+        "intervals": damage.interval.tolist(),
+        "verdicts": damage.verdicts,
+        "calls": [update.result.num_calls for update in updates],
+        "warnings": damage.warnings,
+    }
+
+
+def report(runs: list[dict]) -> str:
+    losses, intervals, verdicts = (
+        np.concatenate([run[name] for run in runs]) for name in ("losses", "intervals", "verdicts")
+    )
+    is_covered = (intervals[:, 0] <= losses) & (losses <= intervals[:, 1])
+    names = ("damaged", "sound", "unclear", "undetermined")
+    rows = [
+        [
+            label,
+            chosen.sum(),
+            *(np.sum(verdicts[chosen] == name) for name in names),
+            f"{is_covered[chosen].mean():.1%}",
+            f"{np.median(np.diff(intervals[chosen])):.1%}",
+        ]
+        for label, chosen in (("damaged", losses > 0), ("sound", losses == 0))
+    ]
+    header = ["storeys", "count", *(f"called {name}" for name in names), "covered", "median width"]
+    calls = thousands(np.median([run["calls"] for run in runs]))
+    return f"{table(header, rows)}\n\nOf {len(runs)} buildings. A typical update takes {calls} calls."
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--count", type=int, default=50)
+    add_part_argument(parser)
+    parser.add_argument("--output", type=Path, default=OUTPUT / "structural" / "buildings.jsonl")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "structural.md")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    seeds, (part, parts) = (
+        range(options.first_seed, options.first_seed + options.count),
+        options.part,
+    )
+    # Buildings of one height follow each other, and share their compiled programs.
+    for seed in sorted((s for s in seeds if s % parts == part - 1), key=lambda seed: seed % 10):
+        if all(run["seed"] != seed for run in stored_runs(options.output)):
+            store_run(options.output, measure(seed))
+            print(f"seed {seed} is done", flush=True)
+    runs = [run for run in stored_runs(options.output) if run["seed"] in seeds]
+    fill_page(options.page, {"buildings": report(runs)})
+
+
+if __name__ == "__main__":
+    main()

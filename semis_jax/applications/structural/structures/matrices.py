@@ -1,0 +1,201 @@
+"""A structure from named matrices, in a NumPy or MATLAB file or a folder of Matrix Market files."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from semis_jax.applications.structural.records.matlab_file import (
+    Elements,
+    Unread,
+    Value,
+    read_variables,
+)
+from semis_jax.applications.structural.structure import Structure, floor_indices, shear_building
+
+# Every likelihood call solves a dense eigenproblem, which at this size takes a tenth of a second.
+_MOST_FREEDOMS = 1000
+_NAME = re.compile(r"([KM])(?:(0)|_(.+)|([1-9]\d*))?", re.I | re.S)
+_NAMES = (
+    "Name them K_part for each stiffness to assess, K for the whole, and likewise M_part and M."
+)
+
+
+def load_arrays(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        files = [file for file in path.iterdir() if re.search(r"\.mtx(\.gz)?$", file.name, re.I)]
+        named = {re.sub(r"\.mtx(\.gz)?$", "", file.name, flags=re.I): file for file in files}
+        return {name: _market(named[name]) for name in sorted(named, key=_by_number)}
+    if path.suffix.lower() == ".mat":
+        variables = read_variables(path)
+        # One struct may hold everything.
+        if len(variables) == 1 and isinstance(only := next(iter(variables.values())), dict):
+            variables = only
+        return dict(pair for name in variables for pair in _flattened(name, variables[name]))
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                return {name: _stored(arrays, name) for name in arrays if _is_wanted(name)}
+        except (zipfile.BadZipFile, EOFError) as error:
+            raise ValueError(f"The file is damaged, or isn't an .npz file: {error}.") from error
+
+
+def _is_wanted(name: str) -> bool:
+    return bool(_NAME.fullmatch(name)) or name.lower() == "sensors"
+
+
+def _by_number(name: str) -> list[str]:
+    """A key under which K_2 comes before K_10."""
+    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
+def _stored(arrays: Any, name: str) -> np.ndarray:
+    try:
+        return arrays[name]
+    except ValueError as error:
+        raise ValueError(
+            f"{name!r} is a Python object, which isn't read. Save a sparse matrix as .toarray()."
+        ) from error
+
+
+def _market(file: Path) -> Any:
+    try:
+        rows, columns = scipy.io.mminfo(file)[:2]
+        _check_size(max(rows, columns))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)  # either will do
+            return scipy.io.mmread(file)
+    except (ValueError, EOFError, OSError) as error:
+        raise ValueError(f"{file.name} can't be read as Matrix Market: {error}") from error
+
+
+def _flattened(name: str, value: Value) -> Iterator[tuple[str, Any]]:
+    """The fields of a struct K are K_field, and the cells of one K_1, K_2, ..."""
+    if isinstance(value, Elements):
+        value = {str(index + 1): each for index, each in enumerate(value.values)}
+    if isinstance(value, dict):
+        for field, each in value.items():
+            yield from _flattened(f"{name}_{field}", each)
+    elif isinstance(value, Unread) and value.matrix is not None:
+        yield name, value.matrix
+    elif isinstance(value, np.ndarray) and value.ndim == 3:  # MATLAB stacks along the last axis
+        yield name, np.moveaxis(value, 2, 0)
+    else:
+        yield name, value
+
+
+def structure_of(arrays: dict[str, Any], floors: Iterable[int] | None) -> Structure:
+    wanted = {name: _real(name, value) for name, value in arrays.items() if _is_wanted(name)}
+    (stiffness, fixed_stiffness), (mass, fixed_mass) = (_terms(kind, wanted) for kind in "KM")
+    size = len(fixed_stiffness)
+    if len(fixed_mass) != size:
+        raise ValueError(
+            f"The stiffness has {size} degrees of freedom, and the mass {len(fixed_mass)}."
+        )
+    given = [value for name, value in wanted.items() if name.lower() == "sensors"]
+    if given and floors is not None:
+        raise ValueError("The file has its own sensors, so floors can't be given too.")
+    sensors = _sensors(given[0], size) if given else np.eye(size)[floor_indices(floors, size)]
+    if not stiffness:
+        chain = _as_chain(fixed_stiffness)
+        stiffness, fixed_stiffness = chain.stiffness, chain.fixed_stiffness
+        if not mass and np.count_nonzero(fixed_mass) == np.count_nonzero(np.diag(fixed_mass)):
+            mass = dict(zip(chain.mass, map(np.diag, fixed_mass), strict=True))
+            fixed_mass = chain.fixed_mass
+    return Structure(
+        stiffness, mass, sensors, fixed_stiffness=fixed_stiffness, fixed_mass=fixed_mass
+    )
+
+
+def _check_size(size: int) -> None:
+    if size > _MOST_FREEDOMS:
+        raise ValueError(f"The model has {size} degrees of freedom. Condense it to a few dozen.")
+
+
+def _real(name: str, value: Any) -> np.ndarray:
+    if scipy.sparse.issparse(value):
+        _check_size(max(value.shape))
+        value = value.toarray()
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiub" or not value.size:
+        raise ValueError(f"{name!r} isn't an array of real numbers.")
+    _check_size(max(value.shape, default=1))
+    return value.astype(float)
+
+
+def _terms(kind: str, arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The parts of K or M, by name, and the rest."""
+    # By the part's name, with None for the whole and "" for the fixed rest.
+    found: dict[Any, np.ndarray] = {}
+    for name, value in arrays.items():
+        match = _NAME.fullmatch(name)
+        if not match or match[1].upper() != kind:
+            continue
+        label = "" if match[2] else match[3] or match[4]
+        stack = (
+            {f"{label or ''} {i + 1}".strip(): each for i, each in enumerate(value)}
+            if value.ndim == 3
+            else {label: value}
+        )
+        for label, matrix in stack.items():
+            if kind == "M" and matrix.size == max(matrix.shape, default=1):  # lumped masses
+                matrix = np.diag(matrix.ravel())
+            first = next(iter(found.values()), matrix)
+            if matrix.ndim != 2 or matrix.shape != (len(first), len(first)):
+                raise ValueError(
+                    f"{name!r} has shape {value.shape}. Matrices must be square, and of one size."
+                )
+            if label in found:
+                raise ValueError(f"{name!r} repeats another matrix's name.")
+            found[label] = matrix
+    if not found:
+        raise ValueError(f"There is no matrix {kind}. {_NAMES}")
+    parts = {
+        f"{kind}{label}" if label.isdecimal() else label: found[label] for label in found if label
+    }
+    total = sum(parts.values(), np.zeros_like(next(iter(found.values()))))
+    if None not in found:
+        return parts, found.get("", 0 * total)
+    if "" in found:
+        raise ValueError(f"Give {kind}, the whole, or {kind}0, what the parts leave, but not both.")
+    rest = found[None] - total
+    # What is left of a whole that was saved with a few digits is only its rounding.
+    scales = np.sqrt(np.abs(np.diag(found[None])))
+    rest = np.where(np.abs(rest) <= 1e-5 * np.outer(scales, scales) * bool(parts), 0.0, rest)
+    if np.any(np.diag(rest) < 0):
+        raise ValueError(f"The parts of {kind} add up to more than {kind}, which is the whole.")
+    return parts, rest
+
+
+def _sensors(value: np.ndarray, size: int) -> np.ndarray:
+    """A matrix with a row a channel, or a vector of the measured degrees of freedom, from 1."""
+    is_vector = value.size == max(value.shape, default=1)
+    if (
+        value.ndim == 2
+        and value.shape[1] == size
+        and not (is_vector and len(set(value.flat) & set(range(1, size + 1))) == value.size)
+    ):
+        return value
+    if is_vector and set(value.flat) <= set(range(1, size + 1)):
+        return np.eye(size)[value.ravel().astype(int) - 1]
+    raise ValueError(
+        f"sensors has shape {value.shape}. It is a matrix with a row a channel and {size} columns, "
+        f"or a list of degrees of freedom from 1 to {size}."
+    )
+
+
+def _as_chain(stiffness: np.ndarray) -> Structure:
+    """The shear building that has this stiffness, with unit masses."""
+    storeys = np.append(stiffness[0].sum(), -np.diag(stiffness, 1))
+    if np.all(storeys > 0):
+        chain = shear_building(storeys, np.ones(len(storeys)))
+        if np.allclose(chain.matrices()[0], stiffness, rtol=1e-4, atol=1e-6 * storeys.min()):
+            return chain
+    raise ValueError(
+        f"K isn't that of a shear building, from the ground up, so it needs its parts. {_NAMES}"
+    )
