@@ -95,7 +95,9 @@ def report(runs: list[dict]) -> str:
     ]
     header = ["storeys", "count", *(f"called {name}" for name in names), "covered", "median width"]
     calls = thousands(np.median([run["calls"] for run in runs]))
-    return f"{table(header, rows)}\n\nOf {len(runs)} buildings. A typical update takes {calls} calls."
+    return (
+        f"{table(header, rows)}\n\nOf {len(runs)} buildings. A typical update takes {calls} calls."
+    )
 
 
 def main() -> None:

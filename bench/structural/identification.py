@@ -57,11 +57,11 @@ def uncertainty_laws(seeds: range) -> dict[str, tuple[float, float, float]]:
     return dict(zip(("frequency", "damping", "shape"), zip(*columns, strict=True), strict=True))
 
 
-def weimar_errors() -> tuple[np.ndarray, np.ndarray]:
+def weimar_errors(channels: int) -> tuple[np.ndarray, np.ndarray]:
     """The publishers' frequencies, and the relative error of the nearest identified one."""
     published = np.loadtxt(WEIMAR / "reference_modes.csv", delimiter=",", skiprows=1)[:, 0]
-    record = np.load(WEIMAR / "measurement_1.npy")[:, :5]
-    quantity = ["velocity"] * 3 + ["acceleration"] * 2
+    record = np.load(WEIMAR / "measurement_1.npy")[:, :channels]
+    quantity = (["velocity"] * 3 + ["acceleration"] * 2 + ["velocity"])[:channels]
     found = structural.identify_modes(record, 256.0, quantity=quantity).frequencies
     return published, np.abs(found[:, None] / published - 1).min(axis=0)
 
@@ -82,9 +82,9 @@ def main() -> None:
         )
     for name, (law, stated, observed) in uncertainty_laws(range(200)).items():
         print(f"{name}: law {law:.3g}, stated {stated:.3g}, observed {observed:.3g}")
-    if WEIMAR.exists():
-        for frequency, error in zip(*weimar_errors(), strict=True):
-            print(f"Weimar frame, {frequency:.3f} Hz: off by {error:.3%}")
+    for channels in (5, 6) * WEIMAR.exists():
+        for frequency, error in zip(*weimar_errors(channels), strict=True):
+            print(f"Weimar frame, {channels} channels, {frequency:.3f} Hz: off by {error:.3%}")
 
 
 if __name__ == "__main__":

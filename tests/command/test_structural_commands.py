@@ -1,4 +1,4 @@
-"""`semis modes` and `semis demo frame`."""
+"""`semis modes`, `semis damage` and `semis demo frame`."""
 
 import json
 
@@ -20,6 +20,12 @@ def semis(tmp_path, monkeypatch, capfd):
     rows = [";".join(map(str, [i / 50, *row])).replace(".", ",") for i, row in enumerate(record)]
     lines = ["Messung 7", "", "Zeit;OG 1;OG 2;Dach\x1b", "s;m/s²;m/s²;m/s²", *rows, ""]
     (tmp_path / "sheet.csv").write_bytes("\r\n".join(lines).encode("utf-16"))
+    damaged = structural.shear_building([4e6, 2.4e6, 4e6], [1e3] * 3)
+    for seed in (1, 2):
+        np.save(f"now{seed}.npy", structural.simulate_record(damaged, seed, rate=50.0))
+    np.save("upside.npy", record[:, ::-1])
+    (tmp_path / "building.txt").write_text("name,k,m\n$a^$,4e6,1e3\n\x1b[2J,4e6,1e3\n<b>,4e6,1e3\n")
+    (tmp_path / "kilo.txt").write_text("4e3 1e3\n" * 3)
     return lambda line: (main(line.split()), *capfd.readouterr())
 
 
@@ -46,6 +52,19 @@ def test_bands_and_channels_can_be_chosen(semis):
         ("modes absent.csv --rate 50", "absent.csv"),
         ("modes clean.npy --rate 0", "positive"),
         ("modes clean.npy --rate 50 --quantity strain", "velocity"),
+        ("damage building.txt clean.npy --rate 50", "a reference record and a current one"),
+        ("damage building.txt --current now1.npy", "both --reference and --current"),
+        ("damage building.txt clean.npy ./clean.npy", "given twice"),
+        ("damage absent.npz clean.npy now1.npy", "absent.npz"),
+        ("damage clean.npy now1.npy now2.npy", "isn't text"),
+        ("damage building.txt clean.npy now1.npy", "Give the rate"),
+        ("damage building.txt clean.npy now1.npy --floors 0,1", "from 1 to 3"),
+        ("damage building.txt sheet.csv now1.npy --floors 1,3", "'OG 2', 'Dach\\x1b'], but the"),
+        ("damage kilo.txt clean.npy now1.npy --rate 50", "kN for N"),
+        ("damage building.txt clean.npy upside.npy --rate 50", "This is in the current state"),
+        ("damage building.txt clean.npy now1.npy --figure a.doc", ".png, .pdf or .svg"),
+        ("damage building.txt clean.npy now1.npy --figure absent/a.png", "no folder"),
+        ("damage building.txt clean.npy now1.npy --frequency-limit 5", "such as 0.05"),
         ("demo frame --threshold 20", "such as 0.2"),
         ("demo frame --noise -1", "noise"),
     ],
@@ -56,8 +75,23 @@ def test_bad_input_is_named(semis, line, message):
 
 
 @pytest.mark.slow
+def test_a_buildings_damage_is_located_from_pooled_records(semis, tmp_path):
+    line = "damage building.txt --reference sheet.csv --current now1.npy now2.npy --rate 50"
+    line += " --target-error 0.1"
+    status, output, _ = semis(f"{line} --json --figure losses.svg")
+    report = json.loads(output)
+    assert status == 0 and report["reliable"] and report["warnings"] == []
+    assert report["verdict"] == ["sound", "damaged", "sound"] and report["names"][0] == "$a^$"
+    misses = np.subtract(report["stiffness_loss"], [0, 0.4, 0])
+    assert np.all(np.abs(misses) < 3 * np.array(report["stiffness_loss_deviation"]))
+    assert "<b>" not in (tmp_path / "losses.svg").read_text()
+    status, output, _ = semis(line)
+    assert status == 0 and "\\x1b[2J" in output and "\x1b" not in output
+
+
+@pytest.mark.slow
 def test_the_frames_damage_is_located(semis):
-    status, output, _ = semis("demo frame --pattern 2 --seed 7 --json")
+    status, output, _ = semis("demo frame --pattern 2 --seed 7 --target-error 0.1 --json")
     report = json.loads(output)
     assert status == 0 and report["reliable"]
     for direction in ("x", "y", "torsion"):

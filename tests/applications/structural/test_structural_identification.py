@@ -131,7 +131,7 @@ def test_one_mode_follows_the_uncertainty_laws():
 
 @pytest.mark.skipif(not WEIMAR.exists(), reason=f"the measured record isn't in {WEIMAR}")
 def test_the_weimar_frames_published_modes_are_found():
-    assert np.sum(weimar_errors()[1] < 0.005) >= 8
+    assert np.sum(weimar_errors(5)[1] < 0.005) >= 10 and np.all(weimar_errors(6)[1] < 0.005)
 
 
 @pytest.mark.slow

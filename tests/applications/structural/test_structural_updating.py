@@ -210,6 +210,6 @@ def test_updates_of_different_models_are_not_compared(reference):
 @pytest.mark.slow
 @pytest.mark.skipif(not EDEFENSE.exists(), reason=f"the measured modes aren't at {EDEFENSE}")
 def test_the_18_storey_frame_matches_its_measured_frequencies():
-    result = edefense_update(sj.SeMIS.paper(num_samples=500))
+    result = edefense_update(sj.SeMIS.paper(num_samples=300))
     assert np.abs(result.nominal_frequencies / result.modes.frequencies - 1).max() > 0.1
     np.testing.assert_allclose(result.frequencies, result.modes.frequencies, rtol=0.01)

@@ -173,6 +173,7 @@ def _value(row: Row, column: int, kind: str, decimal: str) -> float:
 def _unit(kind: str, headings: list[str]) -> float:
     """The size of the unit in a column's heading, or in the row below that. With none, 1."""
     text = re.sub(r"\s*/\s*|[\s_]per[\s_]", "/", _plain(" ".join(headings)))
+    text = re.sub(r"(?<![a-z])([kmg])[\s_](n)(?![a-z])", r"\1\2", text)  # "k N" isn't N
     words = [word.removesuffix("s") for word in re.findall(r"[a-z/]+", text.replace("kips", "kip"))]
     sizes = {name.lower(): size for name, size in _UNITS[kind].items()}
     known = [sizes[word] for word in words if word in sizes]
