@@ -7,10 +7,13 @@ BIN := $(VENV)/bin
 # OpenBLAS's idle threads spin, which is costly when workers share the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint format wheel-check
+.PHONY: demo docs test test-slow lint format wheel-check
 
 demo: $(VENV)/has-core
 	$(BIN)/semis demo
+
+docs: $(VENV)/has-docs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m sphinx --fail-on-warning docs build/site $(ARGS)
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
@@ -38,6 +41,6 @@ $(VENV)/has-core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable .
 	@touch $@
 
-$(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-docs $(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	@touch $@

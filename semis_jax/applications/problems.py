@@ -17,6 +17,7 @@ from semis_jax import Model, Normal, Uniform
 
 __all__ = ["EXAMPLES", "Problem", "loggamma_cdf", "loggamma_density", "problem"]
 
+#: One name of each family, for `problem`.
 EXAMPLES = ("eggbox", "shells-30", "loggamma-20", "gauss-50", "funnel-10", "banana-10")
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -27,7 +28,17 @@ _BANANA_LENGTH, _BANANA_WIDTH, _BANANA_BOX = 0.5, 0.1, 12.0
 
 
 class Problem(NamedTuple):
-    """A model and its exact ln Z."""
+    """A model and its exact ln Z.
+
+    Attributes:
+        name: As `problem` takes it.
+        model: For `run`.
+        log_evidence: In closed form, or by quadrature.
+
+    Examples:
+        >>> problems.problem("gauss-3").model.dimension
+        3
+    """
 
     name: str
     model: Model
@@ -35,9 +46,21 @@ class Problem(NamedTuple):
 
 
 def problem(name: str) -> Problem:
-    """The problem of this name: eggbox, shells-D, loggamma-D, gauss-D, funnel-D or banana-D.
+    """A problem whose evidence is known.
 
-    D is the dimension, as in `problem("shells-30")`.
+    Args:
+        name: "eggbox", or "shells-D", "loggamma-D", "gauss-D", "funnel-D" or "banana-D" in D
+            dimensions.
+
+    Returns:
+        The model and its exact ln Z.
+
+    Raises:
+        ValueError: There is no such problem.
+
+    Examples:
+        >>> round(problems.problem("eggbox").log_evidence, 2)
+        235.86
     """
     if name == "eggbox":
         return Problem(name, *_eggbox())
@@ -133,12 +156,38 @@ def _loggamma_marginal(method: str, dimension: int, index: int, x: ArrayLike) ->
 
 
 def loggamma_cdf(dimension: int, index: int, x: ArrayLike) -> np.ndarray:
-    """The exact posterior distribution function of coordinate `index`, counted from 0."""
+    """The exact posterior distribution function of one coordinate of loggamma.
+
+    Args:
+        dimension: Of the loggamma problem.
+        index: The coordinate, counted from 0.
+        x: Its values.
+
+    Returns:
+        The probability below each value.
+
+    Examples:
+        >>> print(problems.loggamma_cdf(10, 1, 0.0).round(3))
+        0.5
+    """
     return _loggamma_marginal("cdf", dimension, index, x)
 
 
 def loggamma_density(dimension: int, index: int, x: ArrayLike) -> np.ndarray:
-    """The exact posterior density of coordinate `index`, counted from 0."""
+    """The exact posterior density of one coordinate of loggamma.
+
+    Args:
+        dimension: Of the loggamma problem.
+        index: The coordinate, counted from 0.
+        x: Its values.
+
+    Returns:
+        The density at each value.
+
+    Examples:
+        >>> print(problems.loggamma_density(10, 1, 10.0).round(3))
+        0.199
+    """
     return _loggamma_marginal("pdf", dimension, index, x)
 
 

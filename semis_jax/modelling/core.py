@@ -77,13 +77,37 @@ class ModelCore(Node, abc.ABC):
         }
 
     def with_args(self, args: Any) -> Self:
-        """The same model with other data."""
+        """The same model with other data.
+
+        Args:
+            args: In the place of the model's own. With the same shapes, nothing is compiled again.
+
+        Returns:
+            A new model. This one is unchanged.
+
+        Examples:
+            >>> model = sj.Model(lambda x, y: -((x - y) ** 2), sj.Normal(), args=(1.0,))
+            >>> float(model.with_args((2.0,)).args[0])
+            2.0
+        """
         model = copy.copy(self)
         model._arguments = Arguments(args, self._arguments.tracing)
         return model
 
     def parameters(self, position: Array) -> Any:
-        """The parameters at a position, which is a vector of `dimension` standard normals."""
+        """The parameters at a position.
+
+        Args:
+            position: A vector of `dimension` standard normals.
+
+        Returns:
+            The parameters, with the prior's structure.
+
+        Examples:
+            >>> model = sj.Model(lambda p: p["a"], {"a": sj.Normal(3.0, 2.0)})
+            >>> float(model.parameters(jnp.ones(1))["a"])
+            5.0
+        """
         return self._prior.transform(working(position))
 
     def log_likelihood_at(self, position: Array) -> Array:

@@ -19,16 +19,28 @@ class Model(ModelCore):
     """A log likelihood with its prior and data.
 
     Args:
-        log_likelihood: a JAX function `(params, *args)` of one point, which returns a scalar.
+        log_likelihood: A JAX function `(params, *args)` of one point, which returns a scalar.
             It may return -inf where the likelihood is zero.
-        prior: one distribution or any pytree of them. `params` has the same structure. A plain
+        prior: One distribution or any pytree of them. `params` has the same structure. A plain
             number or array in it is a fixed parameter.
-        args: data for the likelihood. Arrays and numbers are traced, so new data of the same
+        args: Data for the likelihood. Arrays and numbers are traced, so new data of the same
             shape compile nothing. Other values, and integers that set a shape, are constants.
             Arrays are copied: use `with_args` for new values.
-        derived: a JAX function `(params, *args)` that returns a dict of further quantities
+        derived: A JAX function `(params, *args)` that returns a dict of further quantities
             for the posterior samples.
-        nan_is_zero: take a NaN log likelihood as zero likelihood and count it, rather than stop.
+        nan_is_zero: Take a NaN log likelihood as zero likelihood and count it, rather than stop.
+
+    Raises:
+        TypeError: The prior has something that isn't a distribution, or JAX can't trace the
+            likelihood.
+        ValueError: The likelihood doesn't return a scalar.
+
+    Examples:
+        >>> def log_likelihood(params, y):
+        ...     return jax.scipy.stats.norm.logpdf(y, params["mean"], params["noise"]).sum()
+        >>> prior = {"mean": sj.Normal(0.0, 5.0), "noise": sj.LogUniform(0.1, 10.0)}
+        >>> sj.Model(log_likelihood, prior, args=(jnp.array([0.3, 1.1]),)).dimension
+        2
     """
 
     def __init__(
@@ -70,18 +82,30 @@ class Model(ModelCore):
         reaches you as it was raised, with the point in a note.
 
         Args:
-            log_likelihood: a function `(params, *args)` that returns a scalar.
-            prior: as for `Model`. The function of a `UnitCube` or `Transform` may be NumPy code
+            log_likelihood: A function `(params, *args)` that returns a scalar.
+            prior: As for `Model`. The function of a `UnitCube` or `Transform` may be NumPy code
                 too, as a nested sampler's `prior_transform` is.
-            args: any values, which reach the function unrounded.
-            vectorized: give the function many points at once, along a leading axis of every
+            args: Any values, which reach the function unrounded.
+            vectorized: Give the function many points at once, along a leading axis of every
                 parameter. It returns a value for each.
-            pool: what shares out the points: a number of worker processes, a `multiprocessing`
+            pool: What shares out the points: a number of worker processes, a `multiprocessing`
                 pool, a `concurrent.futures` executor (such as mpi4py's), a Dask client, or
                 anything with a `map` method.
-            derived: as for `Model`, in JAX or NumPy.
-            nan_is_zero: as for `Model`.
-            blobs: the function returns ln L and a dict of by-products, which join the samples.
+            derived: As for `Model`, in JAX or NumPy.
+            nan_is_zero: As for `Model`.
+            blobs: The function returns ln L and a dict of by-products, which join the samples.
+
+        Returns:
+            A model for `run` and `run_many`. It has no gradient.
+
+        Raises:
+            TypeError: The prior has something that isn't a distribution, or `pool` isn't a pool.
+
+        Examples:
+            >>> from scipy import stats
+            >>> model = sj.Model.from_numpy(stats.laplace.logpdf, sj.Uniform(-5.0, 5.0))
+            >>> model.dimension
+            1
         """
         build = _as_model(HostModel)
         return build(log_likelihood, prior, args, vectorized, pool, derived, nan_is_zero, blobs)
@@ -95,6 +119,26 @@ class Model(ModelCore):
         and discrete ones with finitely many values are summed out. One that is improper, hidden or
         has an atom is refused by name. A `numpyro.param` is a constant. The model's `args` are the
         positional arguments and then the keywords' values, in order.
+
+        Args:
+            fn: The NumPyro model.
+            *args: Its positional arguments.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A model with the same evidence.
+
+        Raises:
+            ValueError: A site has no evidence to give. The message names it.
+            ImportError: The `numpyro` extra isn't installed.
+
+        Examples:
+            >>> import numpyro
+            >>> from numpyro.distributions import Normal
+            >>> def constant(y):
+            ...     numpyro.sample("y", Normal(numpyro.sample("mean", Normal(0, 5))), obs=y)
+            >>> sj.Model.from_numpyro(constant, jnp.array([0.3, 1.1])).dimension
+            1
         """
         from semis_jax.modelling.bridges.numpyro_model import NumpyroModel
 
@@ -110,9 +154,22 @@ class Model(ModelCore):
 
         A prior that a transform such as `ordered` leaves unnormalised is normalised.
 
+        Args:
+            model: The PyMC model. Later changes to it aren't seen.
+
+        Returns:
+            A model with the same evidence.
+
         Raises:
-            ValueError: a free variable is discrete, improper or can't be normalised, or a variable
+            ValueError: A free variable is discrete, improper or can't be normalised, or a variable
                 has no form in JAX. The message names it.
+
+        Examples:
+            >>> import pymc as pm
+            >>> with pm.Model() as constant:
+            ...     y = pm.Normal("y", pm.Normal("mean", 0, 5), observed=[0.3, 1.1])
+            >>> sj.Model.from_pymc(constant).dimension
+            1
         """
         from semis_jax.modelling.bridges.pymc.model import PymcModel
 

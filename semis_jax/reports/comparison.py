@@ -29,6 +29,13 @@ class Comparison(Mapping[str, Standing]):
 
     Each has `log_evidence`, `log_evidence_error`, `log_bayes_factor`, `log_bayes_factor_error`,
     `probability` and `reliable`, as in `comparison["linear"].probability`.
+
+    Examples:
+        >>> def fit(scale):
+        ...     return sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal(0.0, scale)))
+        >>> comparison = sj.compare({"wide": fit(10.0), "narrow": fit(1.0)})
+        >>> round(comparison["wide"].log_bayes_factor, 1)
+        -2.0
     """
 
     def __init__(self, standings: Mapping[str, Standing]) -> None:
@@ -89,9 +96,23 @@ def compare(
     """Rank models of the same data by their evidence.
 
     Args:
-        results: a result for each model, by name.
-        prior_probabilities: a positive number for each name; they needn't sum to one.
+        results: A result for each model, by name.
+        prior_probabilities: A positive number for each name; they needn't sum to one.
             By default the models are equally probable beforehand.
+
+    Returns:
+        Each model's Bayes factor against the best, and its probability.
+
+    Raises:
+        ValueError: A run failed, or `prior_probabilities` doesn't match the names.
+        TypeError: A value isn't a result.
+
+    Examples:
+        >>> def fit(scale):
+        ...     return sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal(0.0, scale)))
+        >>> comparison = sj.compare({"wide": fit(10.0), "narrow": fit(1.0)})
+        >>> comparison.best
+        'narrow'
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError('compare needs a dict of results by name, such as {"linear": result}.')

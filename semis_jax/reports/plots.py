@@ -26,11 +26,22 @@ def plot_corner(
     """The posterior's weighted marginals, with contours around 68% and 95% of the mass.
 
     Args:
-        result: a run's result.
-        parameters: names as `summary()` prints them, such as "w[0]", or "w" for all of its
+        result: A run's result.
+        parameters: Names as `summary()` prints them, such as "w[0]", or "w" for all of its
             elements. By default, the first eight.
-        options: passed on to `corner.corner`, such as `labels`, `axes_scale` ("linear" or "log",
+        **options: Passed on to `corner.corner`, such as `labels`, `axes_scale` ("linear" or "log",
             for all parameters or for each) or `truths` (one for each, or a dict by name).
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        ImportError: The `plot` extra isn't installed.
+        ValueError: The run failed, or a name or an option doesn't match the parameters.
+
+    Examples:
+        >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+        >>> sj.plot_corner(result).savefig("corner.png")
     """
     corner = require("corner", "plot")
     _require_samples(result)
@@ -189,7 +200,22 @@ def _span(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 def plot_diagnostics(result: Result) -> "Figure":
-    """How a run went: its levels, how far its chains moved, its weights, and ln Z against calls."""
+    """How a run went: its levels, how far its chains moved, its weights, and ln Z against calls.
+
+    Args:
+        result: A run's result.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        ImportError: The `plot` extra isn't installed.
+        ValueError: The run failed.
+
+    Examples:
+        >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+        >>> sj.plot_diagnostics(result).savefig("diagnostics.png")
+    """
     _require_samples(result)
     figure = new_figure(9.0, 5.6)
     panels = figure.subplots(2, 3).ravel()
@@ -287,7 +313,23 @@ def _errors(axes: Any, result: Result) -> None:
 
 
 def plot_comparison(comparison: Comparison) -> "Figure":
-    """Each model's log Bayes factor against the best, with two errors, and its probability."""
+    """Each model's log Bayes factor against the best, with two errors, and its probability.
+
+    Args:
+        comparison: What `compare` returned.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        ImportError: The `plot` extra isn't installed.
+
+    Examples:
+        >>> def fit(scale):
+        ...     return sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal(0.0, scale)))
+        >>> comparison = sj.compare({"wide": fit(10.0), "narrow": fit(1.0)})
+        >>> sj.plot_comparison(comparison).savefig("comparison.png")
+    """
     if not isinstance(comparison, Comparison):
         raise TypeError(f"This plots what compare returns, not a {type(comparison).__name__}.")
     rows = list(comparison.values())

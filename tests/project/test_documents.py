@@ -13,7 +13,7 @@ from semis_jax.methods.flags import WARNINGS, Flag
 from semis_jax.methods.given_draws import checks
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def read(page):
@@ -36,7 +36,7 @@ def marks_of(page):
     [
         pytest.param(page, id=page.name, marks=marks_of(page))
         for page in PAGES
-        if examples(page) or page.parent == ROOT
+        if examples(page) or page.stem == "README"
     ],
 )
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):

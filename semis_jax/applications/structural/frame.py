@@ -39,19 +39,45 @@ _BRACE = _Section(0.141e-3, 0.0, 0.0, 0.0, (0, 0, 0))
 
 
 def detailed_frame(pattern: int = 0, floors: Iterable[int] | None = None) -> Structure:
-    """The 120-DOF model, which has no parameters and stands in for the real structure.
+    """The benchmark frame's 120-DOF model, which stands in for the real structure.
 
-    Pattern 1 has lost the braces of storey 1, and pattern 2 those of storeys 1 and 3. Each of
-    `floors` (all four by default) has four mid-edge sensors, which read x, y, x and y.
+    Args:
+        pattern: 0 is sound, 1 has lost the braces of storey 1, and 2 those of storeys 1 and 3.
+        floors: Those with sensors, by default all four. Each has four at mid-edge, which read x, y,
+            x and y.
+
+    Returns:
+        A structure with no parameters.
+
+    Raises:
+        ValueError: There is no such pattern or floor.
+
+    Examples:
+        >>> structural.detailed_frame().frequencies()[:2].round(2).tolist()
+        [8.59, 9.18]
     """
     stiffness, mass = _assemble(pattern)
     return Structure({}, {}, _sensors(floors), fixed_stiffness=stiffness, fixed_mass=mass)
 
 
 def reduced_frame(pattern: int = 0, floors: Iterable[int] | None = None) -> Structure:
-    """The 12-DOF model, with 12 storey stiffnesses and 8 floor masses and inertias to update.
+    """The benchmark frame's 12-DOF model, which is the one to update.
 
-    The stiffnesses are "x 1" to "x 4", "y 1" to "y 4" and "torsion 1" to "torsion 4".
+    Args:
+        pattern: 0 is sound, 1 has lost the braces of storey 1, and 2 those of storeys 1 and 3.
+        floors: Those with sensors, by default all four. Each has four at mid-edge, which read x, y,
+            x and y.
+
+    Returns:
+        A structure with 8 floor masses and inertias, and the stiffnesses "x 1" to "x 4", "y 1" to
+        "y 4" and "torsion 1" to "torsion 4".
+
+    Raises:
+        ValueError: There is no such pattern or floor.
+
+    Examples:
+        >>> structural.reduced_frame().frequencies()[:2].round(2).tolist()
+        [9.41, 11.79]
     """
     stiffness, mass = (matrix[:_FLOOR_FREEDOMS, :_FLOOR_FREEDOMS] for matrix in _assemble(pattern))
     drifts = np.eye(_FLOOR_FREEDOMS) - np.eye(_FLOOR_FREEDOMS, k=-3)

@@ -9,7 +9,17 @@ from numpy.typing import ArrayLike
 
 
 class Band(NamedTuple):
-    """A frequency band in Hz, and how many modes it holds (None: count the spectrum's peaks)."""
+    """A band of frequencies, in which modes are identified together.
+
+    Attributes:
+        low: In Hz.
+        high: In Hz.
+        num_modes: How many it holds. With None, the spectrum's peaks are counted.
+
+    Examples:
+        >>> structural.Band(8.2, 9.6, 2)
+        Band(low=8.2, high=9.6, num_modes=2)
+    """
 
     low: float
     high: float
@@ -18,10 +28,25 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Modes:
-    """Frequencies in Hz and real shapes, a row a mode and a column a channel.
+    """A structure's modes, as identified here or elsewhere. Each argument is an attribute too.
 
-    Shapes are stored with unit norm. `covariance` is that of (f₁, shape₁, f₂, shape₂, ...), for
-    the shapes as they are given. It is zero if left out, and unknown damping is NaN.
+    Args:
+        frequencies: In Hz.
+        shapes: Real, a row a mode and a column a channel. They are stored with unit norm.
+        covariance: That of (f₁, shape₁, f₂, shape₂, ...), for the shapes as they are given. It is
+            zero if left out.
+        damping: The ratios, or NaN where unknown.
+        damping_deviations: Their standard deviations.
+        bands: In which they were identified.
+        warnings: Of the identification.
+
+    Raises:
+        ValueError: The sizes don't agree, a frequency isn't positive, or a shape is all zeros.
+
+    Examples:
+        >>> modes = structural.Modes([5.9, 14.8], [[3.0, 4.0], [4.0, -3.0]])
+        >>> modes.shapes[0].tolist()
+        [0.6, 0.8]
     """
 
     frequencies: np.ndarray
@@ -90,7 +115,19 @@ class Modes:
         return np.diag(self.covariance).clip(0).reshape(len(self), self.shapes.shape[1] + 1)
 
     def select(self, indices: Iterable[int]) -> "Modes":
-        """The modes at these positions, with their marginal covariance."""
+        """Some of the modes, with their marginal covariance.
+
+        Args:
+            indices: Their positions, counted from 0.
+
+        Returns:
+            Those modes, in that order.
+
+        Examples:
+            >>> modes = structural.Modes([5.9, 14.8], [[3.0, 4.0], [4.0, -3.0]])
+            >>> modes.select([1]).frequencies.tolist()
+            [14.8]
+        """
         chosen = np.array(list(indices), int)
         entries = np.arange(len(self.covariance)).reshape(self._variances.shape)[chosen].ravel()
         return Modes(

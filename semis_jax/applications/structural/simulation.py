@@ -21,11 +21,28 @@ def simulate_record(
     damping: float = 0.01,
     noise: float = 0.1,
 ) -> np.ndarray:
-    """Stationary accelerations, a column a sensor, under white noise at every degree of freedom.
+    """Stationary accelerations under white noise at every degree of freedom.
 
-    The forces have unit variance and stop at the Nyquist frequency, so no mode aliases. Every
-    mode has the same `damping` ratio. The sensors add white noise of `noise` times the largest
-    channel's RMS.
+    The forces have unit variance and stop at the Nyquist frequency, so no mode aliases.
+
+    Args:
+        structure: At its nominal values.
+        seed: For NumPy's generator.
+        duration: In seconds.
+        rate: In Hz.
+        damping: The ratio of every mode.
+        noise: The sensors' white noise, as a share of the largest channel's RMS.
+
+    Returns:
+        A row a sample and a column a sensor.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+        >>> structural.simulate_record(building, 0, rate=50.0).shape
+        (5000, 2)
     """
     if not (0 < rate < np.inf and 2 <= duration * rate < np.inf):
         raise ValueError(f"A duration of {duration} s at {rate} Hz doesn't make a record.")

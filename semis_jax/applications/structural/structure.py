@@ -13,9 +13,23 @@ from numpy.typing import ArrayLike
 class Structure:
     """K = fixed_stiffness + Σ θᵢ stiffness[i], and M likewise. Every θ is 1 in the nominal model.
 
-    `stiffness` and `mass` map a parameter's name to its symmetric matrix, dense or sparse.
-    `sensors` has a row for each channel, which it reads from the degrees of freedom. Use
-    consistent units with time in seconds, such as N/m and kg.
+    Matrices are symmetric, and dense or sparse. Use consistent units with time in seconds, such as
+    N/m and kg. Each argument is an attribute too.
+
+    Args:
+        stiffness: Each stiffness parameter's matrix, by name.
+        mass: Each mass parameter's.
+        sensors: A row for each channel, which it reads from the degrees of freedom.
+        fixed_stiffness: The part that isn't updated.
+        fixed_mass: Likewise.
+
+    Raises:
+        ValueError: The sizes don't agree, or the nominal K or M isn't positive definite.
+
+    Examples:
+        >>> spring = structural.Structure({"spring": [[4e6]]}, {"block": [[1e3]]}, [[1.0]])
+        >>> spring.frequencies().round(2).tolist()
+        [10.07]
     """
 
     stiffness: dict[str, np.ndarray]
@@ -56,24 +70,63 @@ class Structure:
     def matrices(
         self, stiffness: ArrayLike = 1.0, mass: ArrayLike = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The stiffness and mass matrices at these multipliers."""
+        """The stiffness and mass matrices at these multipliers.
+
+        Args:
+            stiffness: A multiplier for each stiffness parameter, or one for all.
+            mass: The same for the masses.
+
+        Returns:
+            K and M.
+
+        Examples:
+            >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+            >>> building.matrices(mass=2.0)[1].diagonal().tolist()
+            [2000.0, 2000.0]
+        """
         return (
             _weighted_sum(self.fixed_stiffness, self.stiffness, stiffness),
             _weighted_sum(self.fixed_mass, self.mass, mass),
         )
 
     def frequencies(self, stiffness: ArrayLike = 1.0, mass: ArrayLike = 1.0) -> np.ndarray:
-        """All natural frequencies at these multipliers, in Hz and in rising order."""
+        """All of the natural frequencies at these multipliers.
+
+        Args:
+            stiffness: A multiplier for each stiffness parameter, or one for all.
+            mass: The same for the masses.
+
+        Returns:
+            In Hz, and in rising order.
+
+        Examples:
+            >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+            >>> building.frequencies([0.5, 1.0]).round(1).tolist()
+            [4.6, 13.5]
+        """
         return np.sqrt(scipy.linalg.eigvalsh(*self.matrices(stiffness, mass))) / (2 * np.pi)
 
 
 def shear_building(
     stiffnesses: ArrayLike, masses: ArrayLike, floors: Iterable[int] | None = None
 ) -> Structure:
-    """A building with one sway a floor, from its storey stiffnesses and floor masses.
+    """A building with one sway a floor.
 
-    Both run from the ground up. `floors` lists each channel's floor, counted from 1; by default
-    every floor has a sensor. The parameters are named "storey 1", ... and "floor 1", ...
+    Args:
+        stiffnesses: Of the storeys, from the ground up.
+        masses: Of the floors above them.
+        floors: Each channel's floor, counted from 1. By default every floor has a sensor.
+
+    Returns:
+        A structure whose parameters are named "storey 1", ... and "floor 1", ...
+
+    Raises:
+        ValueError: The lengths differ, a value isn't positive, or a floor doesn't exist.
+
+    Examples:
+        >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+        >>> list(building.stiffness)
+        ['storey 1', 'storey 2']
     """
     stiffnesses, masses = np.asarray(stiffnesses, float), np.asarray(masses, float)
     if stiffnesses.ndim != 1 or stiffnesses.shape != masses.shape:

@@ -29,9 +29,21 @@ def merge(results: Iterable[Result]) -> Result:
     unreliable if one of its runs is, or if they disagree. Its `levels` are those of the run that
     weighs most.
 
+    Args:
+        results: Of runs with different keys.
+
+    Returns:
+        The pooled result.
+
     Raises:
-        ValueError: the runs have different parameters, one is given twice, one has failed, or
+        ValueError: The runs have different parameters, one is given twice, one has failed, or
             one is from `bridge_sampling`.
+
+    Examples:
+        >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+        >>> runs = [sj.run(key, model) for key in (0, 1)]
+        >>> sj.merge(runs).ess > runs[0].ess
+        True
     """
     results = list(results)
     _check(results)

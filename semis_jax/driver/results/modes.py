@@ -26,6 +26,11 @@ class Mode:
         place: Its stored sample of the highest likelihood, in any one copy, shaped like one sample.
         log_likelihood: That sample's.
         indices: The rows of `samples` and `log_weights` that belong to it, in all the copies.
+
+    Examples:
+        >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+        >>> [(round(mode.share, 2), mode.copies) for mode in result.modes]
+        [(1.0, 1)]
     """
 
     share: float

@@ -40,6 +40,12 @@ class Result(Record):
         method: The name of the method's class.
         settings: The method's settings.
         keys: The data of the run's key, in one row; a merged result has a row a run.
+
+    Examples:
+        >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+        >>> mean = np.exp(result.log_weights) @ result.samples
+        >>> result.reliable, bool(abs(mean) < 0.05)
+        (True, True)
     """
 
     @property
@@ -56,19 +62,56 @@ class Result(Record):
         return take_census(self)
 
     def posterior(self, key: Any, n: int, *, model: Model | None = None, steps: int = 10) -> Any:
-        """`n` draws of equal weight in random order, shaped like `samples`.
+        """Draws of equal weight, in random order.
 
-        They are resampled from the stored points, so some repeat. Given the run's `model`, each
-        then takes `steps` MCMC steps, which makes them distinct and costs likelihood calls.
+        They are resampled from the stored points, so some repeat, unless `model` is given.
+
+        Args:
+            key: A JAX key, or an integer seed.
+            n: How many.
+            model: The run's. Each draw then takes MCMC steps, which makes them distinct and costs
+                likelihood calls.
+            steps: How many steps.
+
+        Returns:
+            The prior's structure, with a leading axis of `n`.
+
+        Raises:
+            ValueError: The run failed, or `model` isn't the run's.
+
+        Examples:
+            >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+            >>> result.posterior(1, 500).shape
+            (500,)
         """
         return draw_posterior(self, key, n, model, steps)
 
     def summary(self) -> str:
-        """The evidence, the verdict, the modes and a table of the parameters, as text."""
+        """The evidence, the verdict, the modes and a table of the parameters, as text.
+
+        Returns:
+            Several lines, to be printed.
+
+        Examples:
+            >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+            >>> "ln Z" in result.summary()
+            True
+        """
         return summary.as_text(self, self._census)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an `.npz` file at exactly this path, for `load`. It is replaced atomically."""
+        """Write an `.npz` file, for `load`.
+
+        Args:
+            path: The file's exact path. A file that is there is replaced atomically.
+
+        Raises:
+            OSError: It can't be written.
+
+        Examples:
+            >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+            >>> result.save("result.npz")
+        """
         if not self._replica:
             archive.write(Path(path), "result", *result_file.encode(self))
 
@@ -79,9 +122,21 @@ class Result(Record):
         likelihoods, and PyMC's dims and coords.
 
         Args:
-            model: the run's, for a result that was loaded from a file, which holds no model.
-            log_likelihood: whether to compute the pointwise log likelihoods. By default they are,
+            model: The run's, for a result that was loaded from a file, which holds no model.
+            log_likelihood: Whether to compute the pointwise log likelihoods. By default they are,
                 unless they would be over 2²⁷ numbers.
+
+        Returns:
+            An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
+
+        Raises:
+            ImportError: The `arviz` extra isn't installed.
+            ValueError: The run failed, or a parameter is called `chain` or `draw`.
+
+        Examples:
+            >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+            >>> result.to_arviz().posterior.sizes["chain"]
+            4
         """
         return to_arviz(self, model, log_likelihood)
 
@@ -96,8 +151,20 @@ class Result(Record):
 def load(path: str | os.PathLike[str]) -> Result:
     """The result that `Result.save` wrote. It needs no model, and runs no code from the file.
 
+    Args:
+        path: The file.
+
+    Returns:
+        The result, whole.
+
     Raises:
-        ValueError: the file is damaged, isn't a result, or has a newer format version.
+        ValueError: The file is damaged, isn't a result, or has a newer format version.
+
+    Examples:
+        >>> result = sj.run(0, sj.Model(lambda x: -(x**2) / 2, sj.Normal()))
+        >>> result.save("result.npz")
+        >>> sj.load("result.npz").log_evidence == result.log_evidence
+        True
     """
     with open(path, "rb") as file:
         header, arrays = archive.read(file, Path(path), "result")

@@ -15,6 +15,12 @@ class Study(Sequence[Result]):
     Each scalar of a result is also an array over the runs: `study.log_evidence`,
     `study.log_evidence_error`, `study.num_calls`, `study.reliable` and so on.
     A run that failed has a NaN evidence, no samples, and the cause in its `warnings`.
+
+    Examples:
+        >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+        >>> study = sj.run_many([0, 1], model, batch_size=1)
+        >>> study.reliable.tolist(), study[1].reliable
+        ([True, True], True)
     """
 
     def __init__(self, results: Iterable[Result]) -> None:

@@ -32,18 +32,27 @@ def run(
     """Estimate a model's evidence and sample its posterior.
 
     Args:
-        key: a JAX key of either style, or an integer seed.
-        model: the likelihood, prior and data.
-        method: the method and its settings.
-        progress: whether to show progress on standard error. By default, only in a terminal
+        key: A JAX key of either style, or an integer seed.
+        model: The likelihood, prior and data.
+        method: The method and its settings.
+        progress: Whether to show progress on standard error. By default, only in a terminal
             or a notebook.
-        checkpoint: a file that keeps the run. The same call resumes from it, and one with
+        checkpoint: A file that keeps the run. The same call resumes from it, and one with
             a smaller `target_error` or a larger `max_calls` takes it further.
-        mesh: devices that share out the chains.
+        mesh: Devices that share out the chains.
+
+    Returns:
+        The evidence with its error, weighted posterior samples, and the verdict.
 
     Raises:
-        ValueError: the likelihood returned NaN or +inf, or only -inf; the run can't fit in
+        ValueError: The likelihood returned NaN or +inf, or only -inf; the run can't fit in
             memory; or the checkpoint is damaged or belongs to another call.
+
+    Examples:
+        >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+        >>> result = sj.run(jax.random.key(0), model)
+        >>> round(result.log_evidence, 2), result.reliable
+        (-0.35, True)
     """
     check_runnable(key, model, method, None, mesh)
     job = make_job(model, method, flat_mesh(mesh), np.asarray(key_words(key))[None], None, False)
@@ -65,16 +74,28 @@ def run_many(
     """Make a run for each key, on all of the device. A run that fails leaves the others whole.
 
     Args:
-        keys: an array of keys, as from `jax.random.split`, or a sequence of keys or seeds.
-        model: the likelihood and prior, and the data unless `args` is given.
-        method: the method and its settings.
-        args: the likelihood's arguments, each with a leading axis of data sets, one a key.
-        mesh: devices that share out the runs.
-        progress: as for `run`.
-        checkpoint: a file that keeps the study. The same call resumes from it.
-        batch_size: how many runs to make at once. By default it suits the device, and on a CPU
+        keys: An array of keys, as from `jax.random.split`, or a sequence of keys or seeds.
+        model: The likelihood and prior, and the data unless `args` is given.
+        method: The method and its settings.
+        args: The likelihood's arguments, each with a leading axis of data sets, one a key.
+        mesh: Devices that share out the runs.
+        progress: As for `run`.
+        checkpoint: A file that keeps the study. The same call resumes from it.
+        batch_size: How many runs to make at once. By default it suits the device, and on a CPU
             each core gets a process. Give it to stay in this process, or if the likelihood needs
             much memory. A NumPy likelihood's runs are made one by one.
+
+    Returns:
+        A result for each key.
+
+    Raises:
+        ValueError: `args` hasn't a data set for each key; the results can't fit in memory; or the
+            checkpoint is damaged or belongs to another call.
+
+    Examples:
+        >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+        >>> sj.run_many([0, 1], model, batch_size=1).log_evidence.round(2).tolist()
+        [-0.35, -0.35]
     """
     check_runnable(keys, model, method, args, mesh)
     words, mesh = many_key_words(keys), flat_mesh(mesh)

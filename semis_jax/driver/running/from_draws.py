@@ -57,22 +57,28 @@ def bridge_sampling(
     trace)` a PyMC model and its trace. It can't see a mode that the draws have missed.
 
     Args:
-        key: a JAX key or an integer.
+        key: A JAX key or an integer.
         log_joint: ln(prior × likelihood) with every constant, in JAX or NumPy, as a function
             `(params, *args)` of one point. It is a density in the parameters as they are drawn.
-        draws: a pytree whose leaves start with the axes (chain, draw), in their order of drawing.
+        draws: A pytree whose leaves start with the axes (chain, draw), in their order of drawing.
         bounds: (low, high) by a leaf's name, each None, a number or an array. A lone array is "x".
-        args: data for `log_joint`.
+        args: Data for `log_joint`.
         vectorized: `log_joint` is NumPy code that takes many points, along a leading axis.
-        target_error: call `log_joint` at new points until the error of ln Z is at most this.
-        max_calls: but at no more than this many, besides the draws.
+        target_error: Call `log_joint` at new points until the error of ln Z is at most this.
+        max_calls: But at no more than this many, besides the draws.
 
     Returns:
         A result whose `samples` are the draws. It isn't reliable if the chains disagree, are too
         short, or aren't of this density.
 
     Raises:
-        ValueError: the draws have the wrong shape, are out of bounds, or aren't all free.
+        ValueError: The draws have the wrong shape, are out of bounds, or aren't all free.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> result = sj.bridge_sampling(0, lambda x: -(x**2) / 2, draws)
+        >>> round(result.log_evidence, 1)  # ln √(2π)
+        0.9
     """
     words = np.asarray(key_words(key))
     chosen = _Settings(

@@ -49,11 +49,21 @@ def log_evidence(
     Only `run` and `run_many` check float32's rounding against float64.
 
     Args:
-        key: a JAX key of either style, or an integer seed.
-        model: the likelihood, prior and data, which may be built from traced values.
-        method: the method and its settings.
-        strict: give NaN for every run that `run` would mark unreliable, also where only
+        key: A JAX key of either style, or an integer seed.
+        model: The likelihood, prior and data, which may be built from traced values.
+        method: The method and its settings.
+        strict: Give NaN for every run that `run` would mark unreliable, also where only
             a diagnostic doubts the estimate.
+
+    Returns:
+        The estimate of ln Z.
+
+    Examples:
+        >>> def evidence(scale):
+        ...     model = sj.Model(lambda x: -(x**2) / 2, sj.Normal(0.0, scale))
+        ...     return sj.log_evidence(0, model, sj.SeMIS.paper())
+        >>> bool(jax.grad(evidence)(1.0) < 0)  # these data prefer a narrower prior
+        True
     """
     check_model_and_method(model, method)
     memory.require_room_for_run(method, model.dimension)

@@ -28,7 +28,7 @@ class SharedFolderError(PermissionError):
 
 
 def enable_cache(path: str | os.PathLike | None = None) -> Path:
-    """Keep compiled programs on disk, so that a later session starts sooner. Returns the folder.
+    """Keep compiled programs on disk, so that a later session starts sooner.
 
     Call it once, at any time: it holds for whatever JAX compiles from then on in this process,
     your own functions too. It sets JAX's cache settings, which the library otherwise leaves alone.
@@ -37,13 +37,20 @@ def enable_cache(path: str | os.PathLike | None = None) -> Path:
     The folder may be deleted between sessions.
 
     Args:
-        path: a local folder, which is made if need be. By default, the folder that JAX already
+        path: A local folder, which is made if need be. By default, the folder that JAX already
             has, as from `JAX_COMPILATION_CACHE_DIR`, or else `semis_jax` in `XDG_CACHE_HOME` or
             in `~/.cache`.
 
+    Returns:
+        The folder.
+
     Raises:
-        PermissionError: if others can write to the folder, since it holds code that will be run,
+        PermissionError: If others can write to the folder, since it holds code that will be run,
             or if you can't. No setting is changed then.
+
+    Examples:
+        >>> sj.enable_cache("compiled").name
+        'compiled'
     """
     folder = _local(_default_folder() if path is None else path)
     _make(folder)

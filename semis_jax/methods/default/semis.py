@@ -36,13 +36,24 @@ AnyState = State | Wide | Frugal
 class SeMIS:
     """Sequential multiple importance sampling with fitted proposals, which needs no tuning.
 
-    It samples until the stated error of ln Z is at most `target_error` and the effective sample
-    size is at least `min_ess`, or until it has made `max_calls` likelihood calls. A small
-    `max_calls` is shared out between the stages. `SeMIS.paper()` gives the paper's method.
+    It samples until it meets both goals or has spent its budget. `SeMIS.paper()` gives the paper's
+    method.
 
-    A `frugal` run spends several times fewer calls, in full batches, and more time between them.
-    By default a model with no gradient gets one, up to 64 dimensions. A run under `jit` or `vmap`,
-    in a batch of runs, or in more than 256 dimensions never does.
+    Args:
+        target_error: The goal for the stated error of ln Z.
+        min_ess: The goal for the posterior's effective sample size.
+        max_calls: The budget of likelihood calls. A small one is shared out between the stages.
+        frugal: Whether to spend several times fewer calls, in full batches, and more time between
+            them. By default a model with no gradient does, up to 64 dimensions. A run under `jit`
+            or `vmap`, in a batch of runs, or in more than 256 dimensions never does.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+        >>> sj.run(0, model, sj.SeMIS(target_error=0.005)).log_evidence_error <= 0.005
+        True
     """
 
     target_error: float = 0.02
@@ -65,7 +76,27 @@ class SeMIS:
     def paper(
         num_samples: int = 1000, level_probability: float = 0.1, **options: Any
     ) -> PaperSeMIS:
-        """The method as Li, He and Liao give it. `options` are the other fields of `PaperSeMIS`."""
+        """The method as Li, He and Liao give it, with its misprints corrected.
+
+        Args:
+            num_samples: Samples a level, N. They come from N·p chains of 1/p steps.
+            level_probability: The mean acceptance p from one level into the next.
+            **options: `kernel` is "coordinate", which gives each coordinate its own angle, or
+                "single". `max_levels` (200, the prior included) and `max_calls` (20 million) are
+                limits, and reaching either makes the result unreliable.
+
+        Returns:
+            A method for `run`.
+
+        Raises:
+            ValueError: A setting is out of range.
+
+        Examples:
+            >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+            >>> result = sj.run(0, model, sj.SeMIS.paper(num_samples=2000))
+            >>> abs(result.log_evidence + np.log(2).item() / 2) < 4 * result.log_evidence_error
+            True
+        """
         return PaperSeMIS(num_samples, level_probability, **options)
 
     @property

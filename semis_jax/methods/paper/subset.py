@@ -22,10 +22,19 @@ class SuS(LadderMethod):
     """Subset simulation, a baseline: each level is the prior above a likelihood threshold.
 
     Args:
-        num_samples: samples a level, N. They come from N·p chains of 1/p steps.
-        level_probability: the share p of a level that is above the next threshold.
-        max_levels: the most levels, the prior included.
-        max_calls: the most likelihood calls. Reaching either limit makes the result unreliable.
+        num_samples: Samples a level, N. They come from N·p chains of 1/p steps.
+        level_probability: The share p of a level that is above the next threshold.
+        max_levels: The most levels, the prior included.
+        max_calls: The most likelihood calls. Reaching either limit makes the result unreliable.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> model = sj.Model(lambda x: -(x**2) / 2, sj.Normal())
+        >>> result = sj.run(0, model, sj.SuS())
+        >>> abs(result.log_evidence + np.log(2).item() / 2) < 4 * result.log_evidence_error
+        True
     """
 
     @property

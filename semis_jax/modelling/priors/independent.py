@@ -85,6 +85,19 @@ class Normal(_Located):
     """Independent normals with mean `loc` and standard deviation `scale`.
 
     In every prior, the parameters may be arrays, which broadcast with each other and to `shape`.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation.
+        shape: Of the parameter. By default, that to which the other two broadcast.
+
+    Raises:
+        ValueError: A value isn't finite, the scale isn't positive, or the shapes don't broadcast.
+
+    Examples:
+        >>> model = sj.Model(jnp.sum, sj.Normal([1.0, 2.0], 0.5))
+        >>> print(model.parameters(jnp.zeros(2)).round(3))  # the median
+        [1. 2.]
     """
 
     def accurate_range(self) -> float:
@@ -92,21 +105,64 @@ class Normal(_Located):
 
 
 class LogNormal(_Located):
-    """Positive values whose logarithm is `Normal(loc, scale)`."""
+    """Positive values whose logarithm is `Normal(loc, scale)`.
+
+    Args:
+        loc: The mean of the logarithm.
+        scale: Its standard deviation.
+        shape: Of the parameter. By default, that to which the other two broadcast.
+
+    Raises:
+        ValueError: A value isn't finite, the scale isn't positive, or the shapes don't broadcast.
+
+    Examples:
+        >>> model = sj.Model(jnp.sum, sj.LogNormal(0.0, 0.5))
+        >>> print(model.parameters(jnp.zeros(1)).round(3))  # the median
+        1.0
+    """
 
     def transform(self, normals: Array) -> Array:
         return jnp.exp(super().transform(normals))
 
 
 class Uniform(_Bounded):
-    """Uniform between `low` and `high`."""
+    """Uniform between `low` and `high`.
+
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+        shape: Of the parameter. By default, that to which the other two broadcast.
+
+    Raises:
+        ValueError: A value isn't finite, `low` isn't below `high`, or the shapes don't broadcast.
+
+    Examples:
+        >>> model = sj.Model(jnp.sum, sj.Uniform(0.0, 10.0, shape=3))
+        >>> print(model.parameters(jnp.zeros(3)).round(3))  # the median
+        [5. 5. 5.]
+    """
 
     def transform(self, normals: Array) -> Array:
         return between(*self.bounds(), normals.reshape(self.shape))
 
 
 class LogUniform(_Bounded):
-    """Values between `low` and `high`, both positive, whose logarithm is uniform."""
+    """Values between `low` and `high`, both positive, whose logarithm is uniform.
+
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+        shape: Of the parameter. By default, that to which the other two broadcast.
+
+    Raises:
+        ValueError: A value isn't finite, `low` isn't between 0 and `high`, or the shapes don't
+            broadcast.
+
+    Examples:
+        >>> model = sj.Model(jnp.sum, sj.LogUniform(0.01, 100.0))
+        >>> print(model.parameters(jnp.zeros(1)).round(3))  # the median
+        1.0
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, shape: Shape = None) -> None:
         super().__init__(low, high, shape)
@@ -126,6 +182,18 @@ class Periodic(_Bounded):
 
     A peak across the seam is one peak to the sampler. Each element is the direction of two
     standard normals, so it adds two to the model's dimension.
+
+    Args:
+        low: The start of the period.
+        high: Its end.
+        shape: Of the parameter. By default, that to which the other two broadcast.
+
+    Raises:
+        ValueError: A value isn't finite, `low` isn't below `high`, or the shapes don't broadcast.
+
+    Examples:
+        >>> sj.Model(jnp.cos, sj.Periodic(0.0, 2 * jnp.pi)).dimension
+        2
     """
 
     elementwise = False

@@ -33,7 +33,20 @@ def cholesky_factor(owner: str, name: str, matrix: Any, size: int) -> Any:
 
 
 class MultivariateNormal(Prior):
-    """A normal vector with the given `mean` (a vector, or one number) and covariance `cov`."""
+    """A normal vector whose elements are correlated.
+
+    Args:
+        mean: A vector, or one number for every element.
+        cov: The covariance matrix.
+
+    Raises:
+        ValueError: `cov` isn't symmetric and positive definite, or `mean` doesn't match it.
+
+    Examples:
+        >>> model = sj.Model(jnp.sum, sj.MultivariateNormal(1.0, [[1.0, 0.9], [0.9, 1.0]]))
+        >>> print(model.parameters(jnp.zeros(2)).round(3))  # the median
+        [1. 1.]
+    """
 
     _children = ("mean", "factor")
     _static = ("shape",)
@@ -63,6 +76,19 @@ class Transform(Prior):
     `fn` is a JAX function, or in `Model.from_numpy` any NumPy code, and may return any pytree.
     This is the Rosenblatt route to a dependent prior: compute each parameter from one normal and
     the parameters before it.
+
+    Args:
+        fn: From the normals to the parameters.
+        dim: How many normals it takes.
+
+    Raises:
+        TypeError: `fn` isn't a function.
+        ValueError: `dim` isn't a whole number above 0.
+
+    Examples:
+        >>> walk = sj.Transform(jnp.cumsum, 3)
+        >>> print(sj.Model(jnp.sum, walk).parameters(jnp.ones(3)))
+        [1. 2. 3.]
     """
 
     _static = ("fn", "shape")
@@ -92,6 +118,19 @@ class UnitCube(Transform):
     `Model.from_numpy` any NumPy code, which may edit its argument. It may return any pytree. A
     cube's coordinate can't come closer to 1 than rounding allows, so use `Transform` if
     the posterior lies more than 8 deviations (5 in float32) into an upper tail.
+
+    Args:
+        fn: From a point of the cube to the parameters.
+        dim: The cube's dimension.
+
+    Raises:
+        TypeError: `fn` isn't a function.
+        ValueError: `dim` isn't a whole number above 0.
+
+    Examples:
+        >>> model = sj.Model(jnp.sum, sj.UnitCube(lambda cube: 10 * cube - 2, 1))
+        >>> round(model.parameters(jnp.zeros(1)).item(), 3)  # the median
+        3.0
     """
 
     def transform(self, normals: Array) -> Any:

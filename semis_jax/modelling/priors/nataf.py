@@ -20,9 +20,21 @@ _TERMS, _EDGE = 96, 12.0
 class Nataf(Prior):
     """Parameters with the given marginals and the given (Pearson) correlation matrix.
 
-    `correlation` is that of the parameters themselves; the normals' is solved for. `marginals`
-    is a list of univariate distributions, which gives a vector, or a dict of them, which gives
-    a dict. The matrix's rows are in the order in which the marginals are written.
+    Args:
+        marginals: A list of univariate distributions, which gives a vector, or a dict of them,
+            which gives a dict.
+        correlation: That of the parameters themselves; the normals' is solved for. Its rows are in
+            the order in which the marginals are written.
+
+    Raises:
+        ValueError: The matrix isn't a correlation matrix of that size, or these marginals can't
+            have it.
+
+    Examples:
+        >>> marginals = [sj.LogNormal(0.0, 0.3), sj.Uniform(0.0, 1.0)]
+        >>> model = sj.Model(jnp.sum, sj.Nataf(marginals, [[1.0, 0.5], [0.5, 1.0]]))
+        >>> print(model.parameters(jnp.zeros(2)).round(3))  # the median
+        [1.  0.5]
     """
 
     _children = ("marginals", "factor")

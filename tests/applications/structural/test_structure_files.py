@@ -30,7 +30,7 @@ def assert_is_the_building(structure):
         "4.5e6 1200\n3e6   1000  # refitted in 2019\n2e6 800",
         "# k m\n4.5e6 1200\n3e6 1000\n2e6 800\n",
         "Mass (t)  Stiffness (kN/mm)\n1.2 4.5\n1 3\n0.8 2\n",
-        "Block A\r\n\r\nStorey;Stiffness [MN/m];Mass [t]\r\n3;2;0,8\r\n2;3;1\r\n1;4,5;1,2\r\n;;\r\n",
+        "Hall\r\n\r\nStorey;Stiffness [MN/m];Mass [t]\r\n3;2;0,8\r\n2;3;1\r\n1;4,5;1,2\r\n;;\r\n",
         'storey,stiffness,mass\n,N/m,kg\n1,"4,500,000","1,200"\n2,3000000,1000\n3,2000000,800\n',
         "k_kN_per_m\tweight (kN)\n4500\t11.76798\n3000\t9.80665\n2000\t7.84532\n",
         "level,height,stiffness,mass\nRoof,3,2e6,800\nL2,3,3e6,1000\nL1,4,4.5e6,1200\nTotal,,,3000",

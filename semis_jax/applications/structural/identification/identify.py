@@ -33,12 +33,27 @@ def identify_modes(
     *,
     quantity: str | Sequence[str] = "acceleration",
 ) -> Modes:
-    """Frequencies, damping and shapes with their posterior covariance, in rising frequency.
+    """Identify the modes in an ambient record, by Bayesian FFT.
 
-    `record` has a row a sample and a column a channel, and `rate` is in Hz. The bands are
-    proposed from the singular-value spectrum unless they are given, each as (low, high) or
-    (low, high, number of modes). `quantity` is "acceleration", "velocity" or "displacement",
-    for the whole record or for each channel.
+    Args:
+        record: A row a sample and a column a channel.
+        rate: In Hz.
+        bands: Each as (low, high) or (low, high, number of modes). By default they are proposed
+            from the singular-value spectrum.
+        quantity: "acceleration", "velocity" or "displacement", for the whole record or for each
+            channel.
+
+    Returns:
+        Frequencies, damping and shapes with their posterior covariance, in rising frequency.
+
+    Raises:
+        ValueError: The record is too short or has gaps, a band is bad, or no mode stands out.
+
+    Examples:
+        >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+        >>> record = structural.simulate_record(building, 0, rate=50.0)
+        >>> structural.identify_modes(record, 50.0).frequencies.round().tolist()
+        [6.0, 15.0]
     """
     samples = checked_samples(record)
     check_rate(rate)

@@ -25,7 +25,18 @@ _SECONDS_A_DAY = 86400.0  # spreadsheets count time in days
 
 
 class Record(NamedTuple):
-    """Samples with a column a channel, their rate in Hz, and the channels' names."""
+    """A vibration record, as `read_record` gives it.
+
+    Attributes:
+        samples: A row a sample and a column a channel.
+        rate: In Hz.
+        channels: Their names, or their numbers from 1 where the file has none.
+
+    Examples:
+        >>> np.save("roof.npy", np.random.default_rng(0).normal(size=(1000, 3)))
+        >>> structural.read_record("roof.npy", 256).channels
+        ('1', '2', '3')
+    """
 
     samples: np.ndarray
     rate: float
@@ -40,13 +51,31 @@ def read_record(
     variable: str | None = None,
     decimal: str | None = None,
 ) -> Record:
-    """Read `.npy`, `.mat` or delimited text, and check that the record is whole.
+    """Read a vibration record, and check that it is whole.
 
-    A column that only rises is the time or a sample count. It is checked for an even step and
-    against `rate`, which may be left out if the file has times. `channels` picks channels by
-    name, or by number from 1 without the time. `variable` picks from a `.mat` file: a matrix,
-    a struct or a cell ("acc"), a part of one ("test(2).acc", "ch.data"), or several ("x,y").
-    `decimal` is "." or ",", for text that could be read with either.
+    A column that only rises is the time or a sample count. It is checked for an even step, and
+    against `rate`.
+
+    Args:
+        path: An `.npy` or `.mat` file, or delimited text.
+        rate: In Hz. It may be left out if the file has times.
+        channels: Those to keep, by name, or by number from 1 without the time.
+        variable: What to take from a `.mat` file: a matrix, a struct or a cell ("acc"), a part of
+            one ("test(2).acc", "ch.data"), or several ("x,y").
+        decimal: "." or ",", for text that could be read with either.
+
+    Returns:
+        The samples, the rate and the channels' names.
+
+    Raises:
+        ValueError: The file is ambiguous, or has a gap, a dead channel or an uneven step. The
+            message names the row or the channel.
+        OSError: It can't be opened.
+
+    Examples:
+        >>> np.save("roof.npy", np.random.default_rng(0).normal(size=(1000, 3)))
+        >>> structural.read_record("roof.npy", 256, channels=[1, 3]).samples.shape
+        (1000, 2)
     """
     path = Path(path)
     if rate is not None:

@@ -128,31 +128,41 @@ def _real(name: str, value: Any) -> np.ndarray:
     return value.astype(float)
 
 
-def _terms(kind: str, arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The parts of K or M, by name, and the rest."""
-    # By the part's name, with None for the whole and "" for the fixed rest.
-    found: dict[Any, np.ndarray] = {}
+def _by_label(kind: str, arrays: dict[str, np.ndarray]) -> Iterator[tuple[str, Any, np.ndarray]]:
+    """Each array's name, and each of its matrices with a label: None for the whole, "" for K0."""
     for name, value in arrays.items():
         match = _NAME.fullmatch(name)
         if not match or match[1].upper() != kind:
             continue
         label = "" if match[2] else match[3] or match[4]
-        stack = (
-            {f"{label or ''} {i + 1}".strip(): each for i, each in enumerate(value)}
-            if value.ndim == 3
-            else {label: value}
-        )
-        for label, matrix in stack.items():
-            if kind == "M" and matrix.size == max(matrix.shape, default=1):  # lumped masses
-                matrix = np.diag(matrix.ravel())
-            first = next(iter(found.values()), matrix)
-            if matrix.ndim != 2 or matrix.shape != (len(first), len(first)):
-                raise ValueError(
-                    f"{name!r} has shape {value.shape}. Matrices must be square, and of one size."
-                )
-            if label in found:
-                raise ValueError(f"{name!r} repeats another matrix's name.")
-            found[label] = matrix
+        if value.ndim == 3:
+            for index, matrix in enumerate(value):
+                yield name, f"{label or ''} {index + 1}".strip(), matrix
+        else:
+            yield (
+                name,
+                label,
+                np.diag(value.ravel()) if kind == "M" and _is_vector(value) else value,
+            )
+
+
+def _is_vector(value: np.ndarray) -> bool:
+    return value.size == max(value.shape, default=1)
+
+
+def _terms(kind: str, arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The parts of K or M, by name, and the rest."""
+    found: dict[Any, np.ndarray] = {}
+    for name, label, matrix in _by_label(kind, arrays):
+        first = next(iter(found.values()), matrix)
+        if matrix.ndim != 2 or matrix.shape != (len(first), len(first)):
+            shape = arrays[name].shape
+            raise ValueError(
+                f"{name!r} has shape {shape}. Matrices must be square, and of one size."
+            )
+        if label in found:
+            raise ValueError(f"{name!r} repeats another matrix's name.")
+        found[label] = matrix
     if not found:
         raise ValueError(f"There is no matrix {kind}. {_NAMES}")
     parts = {
@@ -174,18 +184,13 @@ def _terms(kind: str, arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarr
 
 def _sensors(value: np.ndarray, size: int) -> np.ndarray:
     """A matrix with a row a channel, or a vector of the measured degrees of freedom, from 1."""
-    is_vector = value.size == max(value.shape, default=1)
-    if (
-        value.ndim == 2
-        and value.shape[1] == size
-        and not (is_vector and len(set(value.flat) & set(range(1, size + 1))) == value.size)
-    ):
-        return value
-    if is_vector and set(value.flat) <= set(range(1, size + 1)):
+    if _is_vector(value) and len(set(value.flat) & set(range(1, size + 1))) == value.size:
         return np.eye(size)[value.ravel().astype(int) - 1]
+    if value.ndim == 2 and value.shape[1] == size:
+        return value
     raise ValueError(
         f"sensors has shape {value.shape}. It is a matrix with a row a channel and {size} columns, "
-        f"or a list of degrees of freedom from 1 to {size}."
+        f"or a list of different degrees of freedom from 1 to {size}."
     )
 
 

@@ -119,9 +119,7 @@ def _storeys(rows: list[Row], decimal: str) -> Storeys:
         if not _numbers(rows[first][1]):  # a row of units
             above, first = [*above, rows[first][1]], first + 1
     body = [row for row in rows[first:] if row[1] not in above]
-    while len(body) > 1 and (not _numbers(body[-1][1]) or any(map(_TOTAL.match, body[-1][1]))):
-        if not any(map(_TOTAL.match, body[-1][1])) and sum(map(bool, body[-1][1])) > 1:
-            break
+    while len(body) > 1 and _is_footer(body[-1][1]):
         body.pop()
     width = len((above or [body[0][1]])[0])
     for line, cells in body:
@@ -136,6 +134,12 @@ def _storeys(rows: list[Row], decimal: str) -> Storeys:
     order = _from_the_ground(labels) if labels else list(range(len(body)))
     has_names = labels and not all(label.isdecimal() for label in labels)
     return Storeys(stiffnesses[order], masses[order], [labels[i] for i in order if has_names])
+
+
+def _is_footer(cells: list[str]) -> bool:
+    """A total, or one cell of words."""
+    is_note = sum(map(bool, cells)) == 1 and not _numbers(cells)
+    return is_note or any(map(_TOTAL.match, cells))
 
 
 def _cell(cells: list[str], column: int) -> str:

@@ -19,7 +19,7 @@ class Damage:
 
     A verdict is "damaged" or "sound" where the loss is above or below `threshold` with a
     probability of 95%, and "unclear" between. It is "undetermined" where either update has a
-    doubt about the parameter. `assess_damage` makes it, and has an example.
+    doubt about the parameter.
 
     Attributes:
         names: Of the stiffness parameters.
@@ -31,6 +31,13 @@ class Damage:
         verdicts: "damaged", "sound", "unclear" or "undetermined".
         doubts: Why a parameter is undetermined, or "".
         warnings: Those of both updates.
+
+    Examples:
+        >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+        >>> modes = structural.Modes([5.9, 14.8], [[0.5, 0.9], [0.9, -0.5]])
+        >>> update = structural.update_structure(0, building, modes, sj.SeMIS.paper())
+        >>> structural.assess_damage(update, update).names
+        ('storey 1', 'storey 2')
     """
 
     names: tuple[str, ...]
@@ -80,9 +87,8 @@ def assess_damage(reference: Update, current: Update, threshold: float = 0.2) ->
         >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
         >>> before = structural.Modes([5.9, 14.8], [[0.5, 0.9], [0.9, -0.5]])
         >>> after = structural.Modes([4.6, 13.5], [[0.6, 0.8], [0.8, -0.6]])
-        >>> error = structural.ModelError.inferred()
         >>> updates = [
-        ...     structural.update_structure(key, building, modes, model_error=error)
+        ...     structural.update_structure(key, building, modes, sj.SeMIS.paper())
         ...     for key, modes in enumerate([before, after])
         ... ]
         >>> structural.assess_damage(*updates).verdicts[0]

@@ -32,8 +32,7 @@ def plot_damage(damage: Damage) -> Any:
     Examples:
         >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
         >>> modes = structural.Modes([5.9, 14.8], [[0.5, 0.9], [0.9, -0.5]])
-        >>> error = structural.ModelError.inferred()
-        >>> update = structural.update_structure(0, building, modes, model_error=error)
+        >>> update = structural.update_structure(0, building, modes, sj.SeMIS.paper())
         >>> structural.plot_damage(structural.assess_damage(update, update)).savefig("damage.png")
     """
     figure = new_figure(6.4, 1.5 + 0.28 * len(damage.names))

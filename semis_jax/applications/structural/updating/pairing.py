@@ -39,6 +39,13 @@ class Pairing(NamedTuple):
     Attributes:
         modes: For each state, the modes to update on.
         left_out: For each state, the frequency of each other mode in Hz, and the reason.
+
+    Examples:
+        >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+        >>> modes = structural.Modes([5.9, 14.8], [[0.5, 0.9], [0.9, -0.5]])
+        >>> (kept,), (left_out,) = structural.pair_modes(building, modes)
+        >>> len(kept), left_out
+        (2, ())
     """
 
     modes: tuple[Modes, ...]

@@ -30,8 +30,6 @@ MOST_CALLS = 2_000_000
 class Update:
     """The posterior of a structure's multipliers, and how well it fits the identified modes.
 
-    `update_structure` makes it, and has an example.
-
     Attributes:
         result: The sampler's result, with the evidence.
         structure: The nominal model.
@@ -46,6 +44,13 @@ class Update:
         warnings: Those of the identification, the sampler and the fit.
         model_error: An inferred error's posterior medians for each mode, and otherwise None.
         frequency_limit: The upper end of the prior of an inferred error of the frequencies.
+
+    Examples:
+        >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
+        >>> modes = structural.Modes([5.9, 14.8], [[0.5, 0.9], [0.9, -0.5]])
+        >>> update = structural.update_structure(0, building, modes, sj.SeMIS.paper())
+        >>> update.stiffness.shape
+        (8000, 2)
     """
 
     result: Any
@@ -134,8 +139,8 @@ def update_structure(
     Examples:
         >>> building = structural.shear_building([4e6, 3e6], [1e3, 1e3])
         >>> modes = structural.Modes([5.9, 14.8], [[0.5, 0.9], [0.9, -0.5]])
-        >>> error = structural.ModelError.inferred()
-        >>> update = structural.update_structure(0, building, modes, model_error=error)
+        >>> method, error = sj.SeMIS(0.1, min_ess=500), structural.ModelError.inferred()
+        >>> update = structural.update_structure(0, building, modes, method, model_error=error)
         >>> update.frequencies.round().tolist()
         [6.0, 15.0]
     """
