@@ -9,6 +9,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 with a result, 1 after an error, 2 for bad usage, 130 after Ctrl-C."""
-    arguments = _parser().parse_args(argv)
+    arguments = _parsed(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -74,6 +75,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail(_describe(error), arguments, 1)
     return _print(json.dumps(_plain(values), allow_nan=False) if arguments.json else text)
+
+
+def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Before Python 3.12, argparse leaves over any records that follow an option."""
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if hasattr(arguments, "records") and not any(word.startswith("-") for word in rest):
+        arguments.records = [*arguments.records, *map(Path, rest)]
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
 
 
 def _parser() -> argparse.ArgumentParser:

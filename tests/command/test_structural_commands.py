@@ -60,7 +60,7 @@ def test_bands_and_channels_can_be_chosen(semis):
         ("damage building.txt clean.npy now1.npy", "Give the rate"),
         ("damage building.txt clean.npy now1.npy --floors 0,1", "from 1 to 3"),
         ("damage building.txt sheet.csv now1.npy --floors 1,3", "'OG 2', 'Dach\\x1b'], but the"),
-        ("damage kilo.txt clean.npy now1.npy --rate 50", "kN for N"),
+        ("damage kilo.txt --rate 50 clean.npy now1.npy", "kN for N"),
         ("damage building.txt clean.npy upside.npy --rate 50", "This is in the current state"),
         ("damage building.txt clean.npy now1.npy --figure a.doc", ".png, .pdf or .svg"),
         ("damage building.txt clean.npy now1.npy --figure absent/a.png", "no folder"),

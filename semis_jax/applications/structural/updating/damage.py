@@ -149,7 +149,7 @@ def _at_nominal_mass(update: Update) -> np.ndarray:
     labels = scipy.sparse.csgraph.connected_components(acts_on @ acts_on.T)[1]
     of_stiffness, of_mass, of_fixed = np.split(labels, [len(structure.stiffness), -len(fixed)])
     sizes = np.array([np.trace(term) for term in structure.mass.values()])
-    for label in set(of_mass) - set(of_fixed):
+    for label in set(of_stiffness) & set(of_mass) - set(of_fixed):
         scales = np.average(update.mass, axis=1, weights=sizes * (of_mass == label))
         draws[:, of_stiffness == label] /= scales[:, None]
     return draws
