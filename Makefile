@@ -3,6 +3,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Installs compile no bytecode, so that only what is imported pays for it. It must then be kept, or
+# each process that a test starts takes seconds longer.
+unexport PYTHONDONTWRITEBYTECODE
 # A file's tests stay on one worker, where they share their compiled programs.
 # OpenBLAS's idle threads spin, which is costly when workers share the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
