@@ -58,6 +58,8 @@ def test_the_guide_leaves_the_joint_density_unchanged():
 def test_only_a_model_that_cannot_match_both_is_held_to_its_frequencies():
     noisy = Modes(MODES.frequencies * [1.02, 0.98, 1.01], MODES.shapes)
     assert build(BUILDING, noisy, INFERRED).frequency_limit == 0.2
+    oscillator = structural.shear_building([4e6], [1e3])  # only the prior keeps its fit off
+    assert build(oscillator, exact_modes(oscillator, 4.0), INFERRED).frequency_limit == 0.2
     coarse = exact_modes(structural.detailed_frame(2), count=12)
     assert build(structural.reduced_frame(), coarse, INFERRED).frequency_limit == 0.003
 

@@ -24,6 +24,9 @@ from semis_jax.applications.structural.updating.priors import (
 
 # A model whose frequencies are further off than this is commonly held not to match its structure.
 ACCEPTED_MISS = 0.05
+# If matching them costs under this many nats, nothing in the data speaks against it, and the
+# posterior covers the match unaided.
+CONFLICT_NATS = 3.0
 # With a frequency error this small, the shapes can't outweigh the frequencies.
 LEAST_LIMIT = 0.003
 # The guide covers every fit within this many nats of the best.
@@ -50,8 +53,9 @@ def limit_and_fits(problem: Problem, limit: float | None) -> tuple[float, list[F
     if limit is None:
         limit = FREQUENCY_RANGE[1]
         if np.abs(fits[0].misses).max() > ACCEPTED_MISS:
-            least = np.sqrt(np.mean(refit(problem, fits[0], FREQUENCY_RANGE[0]).misses ** 2))
-            limit = float(np.clip(2 * least, LEAST_LIMIT, limit))
+            held = refit(problem, fits[0], FREQUENCY_RANGE[0])
+            if held.cost > fits[0].cost + CONFLICT_NATS:
+                limit = float(np.clip(2 * np.sqrt(np.mean(held.misses**2)), LEAST_LIMIT, limit))
     if limit < FREQUENCY_RANGE[1]:
         fits = sorted((refit(problem, fit, limit) for fit in fits), key=lambda fit: fit.cost)
     return limit, fits
