@@ -96,7 +96,8 @@ def test_the_frames_damage_is_located(semis):
     assert status == 0 and report["reliable"]
     for direction in ("x", "y", "torsion"):
         loss = np.array(report["stiffness_loss"][direction])
-        assert np.all(loss[[0, 2]] > 0.4) and np.all(np.abs(loss[[1, 3]]) < 0.15)
-        assert report["verdict"][direction][::2] == ["damaged", "damaged"]
+        # The coarse model shifts a sound stiffness by up to 16%, so the threshold is the bound.
+        assert np.all(loss[[0, 2]] > 0.4) and np.all(np.abs(loss[[1, 3]]) < 0.2)
+        assert report["verdict"][direction] == ["damaged", "sound", "damaged", "sound"]
     updated, identified = report["updated_frequencies"], report["identified_frequencies"]
     np.testing.assert_allclose(updated, identified, rtol=0.03)
