@@ -35,16 +35,21 @@ def test_a_named_problem(name):
         pytest.param(13053, id="a label that explains nothing, in every order"),
         pytest.param(12148, id="the neck of a centred hierarchy"),
         pytest.param(16033, id="a spike that the prior parts from the posterior"),
-        pytest.param(
-            16044,
-            id="the narrowest of many modes, with no gradient",
-            marks=pytest.mark.xfail(strict=True, reason="The search never finds that mode."),
-        ),
     ],
 )
 def test_a_generated_problem(seed):
     problem = generated(seed)
     right_run(seed, problem.model, problem.log_evidence)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The frugal search is too short.")
+def test_a_frugal_run_that_loses_one_blocks_mode_says_so():
+    """About every second key fails, and which ones depends on the processor's rounding."""
+    problem, method = generated(17231), sj.SeMIS(max_calls=240_000)  # too few to hand over
+    for key in range(17231, 17237):
+        result = sj.run(key, problem.model, method, progress=False)
+        miss = abs(result.log_evidence - problem.log_evidence)
+        assert miss < 5 * result.log_evidence_error or not result.reliable
 
 
 def test_every_labelling_is_counted_and_sampled():
