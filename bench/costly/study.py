@@ -32,7 +32,7 @@ def measure(sampler: str, name: str, runs: int, options: argparse.Namespace) -> 
     problem = costly(name, options.data)
     for seed in seeds:
         start, before = time.perf_counter(), problem.function.seconds
-        run = SAMPLERS[sampler](problem, seed)
+        run = SAMPLERS[sampler](problem, seed)._asdict()
         run["seconds"] = time.perf_counter() - start - (problem.function.seconds - before)
         run["miss"] = run["log_evidence"] - problem.log_evidence
         store_run(path, run | {"key": seed, "machine": machine.describe()})
@@ -43,7 +43,7 @@ def rows(output: Path) -> Iterator[list]:
     for name in NAMES:
         for sampler in SAMPLERS:
             if runs := stored_runs(output / f"{sampler}-{name}.jsonl"):
-                fields = ("miss", "error", "calls", "seconds")
+                fields = ("miss", "stated_error", "calls", "seconds")
                 miss, error, calls, seconds = np.array([[run[f] for run in runs] for f in fields])
                 flagged = sum(not run["reliable"] for run in runs) if sampler == "semis" else ""
                 errors = f"{np.mean(miss**2) ** 0.5:.4f}", f"{error.mean():.4f}"

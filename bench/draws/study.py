@@ -18,8 +18,8 @@ from jax.scipy.stats import cauchy, gamma, norm
 from numpyro.infer import MCMC, NUTS
 
 import semis_jax as sj
-from bench.costly import cases as costly
 from bench.pages import fill_page, table, thousands
+from bench.problems import EFFECTS, ERRORS, model_and_evidence
 from bench.public_data import DEFAULT_FOLDER, public_problem
 from bench.store import OUTPUT, ROOT, store_run, stored_runs
 
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
 def problem(name: str, folder: Path) -> Problem:
     if name == "schools":
         start = {"mean": 0.0, "scale": 1.0, "offsets": np.zeros(8)}
-        return Problem(_schools, start, ("scale",), costly.costly(name).log_evidence)
+        return Problem(_schools, start, ("scale",), model_and_evidence(name)[1])
     _, model, exact, error, _ = public_problem(name, folder)
     if name.startswith("radiata"):
         start = {"intercept": 3000.0, "slope": 185.0, "precision": -11.5}
@@ -64,10 +64,7 @@ def _radiata(p, covariate, strength):
 def _schools(p):
     prior = norm.logpdf(p["mean"], 0, 5) + jnp.log(2) + cauchy.logpdf(p["scale"], 0, 5)
     means = p["mean"] + p["scale"] * p["offsets"]
-    return (
-        prior
-        + (norm.logpdf(p["offsets"]) + norm.logpdf(costly.EFFECTS, means, costly.ERRORS)).sum()
-    )
+    return prior + (norm.logpdf(p["offsets"]) + norm.logpdf(EFFECTS, means, ERRORS)).sum()
 
 
 def sampler(given: Problem) -> Callable[[int], dict]:

@@ -28,8 +28,11 @@ _NO_PEAK = Peak(np.zeros(0), np.ones(0))
 def named(name: str) -> Problem:
     if name not in _BUILDERS:
         raise ValueError(f"There is no hard problem {name!r}. Choose from {', '.join(NAMES)}.")
-    kind, build = _BUILDERS[name]
-    return finished(name, kind, build())
+    return finished(name, _BUILDERS[name][0], draft(name))
+
+
+def draft(name: str) -> Draft:
+    return _BUILDERS[name][1]()
 
 
 def _spike() -> Draft:

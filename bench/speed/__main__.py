@@ -1,3 +1,4 @@
 from bench.speed.study import main
 
-main()
+if __name__ == "__main__":
+    main()

@@ -18,12 +18,15 @@ import numpy as np
 
 import semis_jax as sj
 from bench.pages import fill_page, table
-from bench.speed import samplers
-from bench.speed.cases import BLACKJAX, OURS, PROBLEMS
+from bench.speed import targets
+from bench.speed.cases import OURS, ladder
+from bench.speed.samplers import SAMPLERS
 from bench.store import OUTPUT, ROOT, store_run, stored_runs
 
 REGRESSION, ANOTHER = "a regression of 5 parameters", "then a logistic regression of 8"
-FIRST_SEED = 4000
+PROBLEMS = ("eggbox", "loggamma-10", "banana-10", "funnel-10", "loggamma-20", "shells-30")
+PROBLEMS += ("gauss-50",)
+PEER, FIRST_SEED = "blackjax-nested", 4000
 
 
 def linear(point, x, y):
@@ -34,16 +37,16 @@ def logistic(point, x, y):
     return jax.nn.log_sigmoid(y * (x @ point)).sum()
 
 
-def target(name: str) -> samplers.Target:
+def target(name: str) -> targets.Target:
     if name in PROBLEMS:
-        return samplers.target(name)
+        return targets.target(name)
     random = np.random.default_rng(0)
     function, dimension, columns = (linear, 5, 4) if name == REGRESSION else (logistic, 8, 8)
     x = random.normal(size=(100, columns))
     y = x @ random.normal(size=columns) + random.logistic(size=100)
     args = (x, y if name == REGRESSION else np.sign(y))
     model = sj.Model(function, sj.Normal(0.0, 1.0, shape=dimension), args)
-    return samplers.Target(model, lambda point: function(point, *args), None)
+    return targets.Target(model, np.nan, lambda point: function(point, *args), None)
 
 
 def first_runs(sampler: str, names: list[str], seed: int) -> list[float]:
@@ -52,7 +55,7 @@ def first_runs(sampler: str, names: list[str], seed: int) -> list[float]:
     jax.config.update("jax_enable_compilation_cache", False)
     seconds = []
     for name in names:
-        sample = samplers.SAMPLERS[sampler](target(name))
+        sample = SAMPLERS[sampler](target(name), **ladder(sampler, name)[0].effort)
         start = time.perf_counter()
         sample(seed)
         seconds.append(time.perf_counter() - start)
@@ -71,7 +74,7 @@ def measure(path: Path, groups: list[list[str]], repeats: int) -> None:
                 continue
             seed = FIRST_SEED + repeat
             for name, ours in zip(names, in_fresh_process(OURS, names, seed), strict=True):
-                (peer,) = in_fresh_process(BLACKJAX[0], [name], seed)
+                (peer,) = in_fresh_process(PEER, [name], seed)
                 store_run(path, {"problem": name, "ours": ours, "peer": peer})
                 print(f"{name}: {ours:.1f} s, beside {peer:.1f} s", flush=True)
 

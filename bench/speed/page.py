@@ -2,96 +2,89 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from bench.pages import fill_page, table, thousands
-from bench.speed.cases import OURS, PACKAGES, PROBLEMS, cases
+from bench.pages import fill_page, table
+from bench.speed.cases import OURS, PACKAGES, PEERS, PROBLEMS, TARGETS, ladder
+from bench.speed.reach import Cost, Reach, Rung, reach, summarise
 from bench.store import stored_runs
 
-
-class Summary(NamedTuple):
-    runs: int
-    bias: float
-    rmse: float
-    calls: float
-    warm: float  # the cold time, where there was only one run
-    peak_bytes: int
-
-    @property
-    def cost(self) -> float:
-        return self.rmse**2 * self.warm
+# By problem and sampler. A ladder on which no run ended has no rungs; one not tried is absent.
+Study = dict[tuple[str, str], list[Rung]]
 
 
-def summarise(records: list[dict]) -> Summary | str:
-    """The figures of one sampler on one problem, or why there are none."""
-    if failures := [record["failure"] for record in records if "failure" in record]:
-        return f"{failures[0]} in run {len(records)}"
-    misses, calls, seconds, cold, memory = (
-        np.array([record[field] for record in records])
-        for field in ("miss", "calls", "seconds", "cold", "peak_bytes")
-    )
-    warm = seconds if cold.all() else seconds[~cold]
-    rmse = np.sqrt(np.mean(misses**2))
-    return Summary(len(records), misses.mean(), rmse, calls.mean(), warm.mean(), memory.max())
+def _records(output: Path) -> dict[tuple[str, str], list[list[dict]]]:
+    stored = {
+        (name, sampler): [stored_runs(case.path(output)) for case in ladder(sampler, name)]
+        for name in PROBLEMS
+        for sampler in PACKAGES
+    }
+    return {key: rungs for key, rungs in stored.items() if any(rungs)}
 
 
-Study = dict[tuple[str, str], Summary | str]
+def read_study(output: Path) -> Study:
+    return {
+        key: [rung for rung in map(summarise, rungs) if rung]
+        for key, rungs in _records(output).items()
+    }
 
 
 def rounded(value: float) -> str:
-    """To two figures, which is more than the ratios are known to."""
+    """To two figures, which is more than any of them is known to."""
     return f"{float(f'{value:.2g}'):,.10g}"
 
 
-def run_rows(study: Study) -> Iterator[list[object]]:
+def _cells(found: Reach | None) -> list[str]:
+    if found is None:
+        return ["–"] * 3
+    warm, first, calls = found.cost
+    figures = rounded(warm), rounded(first), f"{rounded(calls / 1000)}k"
+    return [f"*{figure}*" if found.extrapolated else figure for figure in figures]
+
+
+def ladder_rows(study: Study) -> Iterator[list]:
+    for (name, sampler), rungs in study.items():
+        costs = [cell for target in TARGETS for cell in _cells(reach(rungs, target))]
+        top = f"{rounded(rungs[-1].rmse)} ({rungs[-1].runs})" if rungs else "no run ended"
+        yield [name, sampler, *costs, top]
+
+
+def _best_peer(study: Study, name: str, target: float, field: str, ours: Cost) -> str:
+    reached = {peer: reach(study.get((name, peer), []), target) for peer in PEERS}
+    costs = {peer: getattr(found.cost, field) for peer, found in reached.items() if found}
+    if not costs:
+        return "none gets there"
+    best = min(costs, key=costs.get)
+    ratio = f"{rounded(costs[best] / getattr(ours, field))}×"
+    return f"*{ratio}* {best}" if reached[best].extrapolated else f"{ratio} {best}"
+
+
+def lead_rows(study: Study, target: float) -> Iterator[list]:
     for name in PROBLEMS:
-        for sampler in PACKAGES:
-            row = study.get((name, sampler))
-            if isinstance(row, str):
-                yield [name, sampler, row, *[""] * 5]
-            elif row:
-                errors = [f"{row.bias:+.3f}", rounded(row.rmse), thousands(row.calls)]
-                seconds = f"{row.warm:.2f}" if row.runs > 1 else f"{row.warm:.0f}"
-                yield [name, sampler, row.runs, *errors, seconds, f"{row.peak_bytes / 1e9:.2f}"]
+        if ours := reach(study.get((name, OURS), []), target):
+            peers = (_best_peer(study, name, target, field, ours.cost) for field in Cost._fields)
+            yield [name, rounded(study[name, OURS][-1].rmse), *_cells(ours), *peers]
 
 
-def ratio_rows(study: Study) -> Iterator[list[object]]:
-    for name in PROBLEMS:
-        ours = study.get((name, OURS))
-        if not isinstance(ours, Summary):
-            continue
-        peers = (study.get((name, sampler), "") for sampler in PACKAGES if sampler != OURS)
-        costs = [row if isinstance(row, str) else rounded(row.cost / ours.cost) for row in peers]
-        yield [name, *costs]
-
-
-def setting(records: dict[tuple[str, str], list[dict]]) -> str:
-    whole = [(key[1], run) for key, runs in records.items() for run in runs if "miss" in run]
-    machines = sorted({run["machine"] for _, run in whole})
-    versions = sorted({f"{PACKAGES[sampler]} {run['version']}" for sampler, run in whole})
+def setting(output: Path) -> str:
+    ended = [
+        (sampler, run)
+        for (_, sampler), rungs in _records(output).items()
+        for runs in rungs
+        for run in runs
+        if "miss" in run
+    ]
+    machines = sorted({run["machine"] for _, run in ended})
+    versions = sorted({f"{PACKAGES[sampler]} {run['version']}" for sampler, run in ended})
     return f"Measured on {'; '.join(machines)}, with\n{', '.join(versions)}."
 
 
 def write_tables(page: Path, output: Path) -> None:
-    stored = {(case.problem, case.sampler): stored_runs(case.path(output)) for case in cases()}
-    records = {key: runs for key, runs in stored.items() if runs}
-    study = {key: summarise(runs) for key, runs in records.items()}
-    peers = [sampler for sampler in PACKAGES if sampler != OURS]
-    columns = [
-        "problem",
-        "sampler",
-        "runs",
-        "bias",
-        "RMSE",
-        "calls",
-        "warm, s",
-        "peak memory, GB",
-    ]
+    study, units = read_study(output), ("warm, s", "first, s", "calls")
+    lead = ["problem", "our RMSE", *units, *(f"best peer: {name}" for name in Cost._fields)]
+    costs = [f"to {target}: {unit}" for target in TARGETS for unit in units]
     parts = {
-        "setting": setting(records),
-        "ratios": table(["problem", *peers], ratio_rows(study)),
-        "runs": table(columns, run_rows(study)),
+        "setting": setting(output),
+        "lead": table(lead, lead_rows(study, min(TARGETS))),
+        "ladders": table(["problem", "sampler", *costs, "last RMSE (runs)"], ladder_rows(study)),
     }
     fill_page(page, parts)
