@@ -4,13 +4,12 @@ python -m bench.device            # needs no data; stop it and run it again to g
 python -m bench.device --brief    # only the first and shortest row of each table
 """
 
-import argparse
 from pathlib import Path
 
 import semis_jax as sj
 from bench.scaling.page import setting, tables
 from bench.scaling.study import measure_all, measurements
-from bench.store import DATA, OUTPUT
+from bench.store import DATA, OUTPUT, parser_of
 
 ROWS = {
     "speed": ("regression", "eggbox", "gauss-50", "inverse-300"),
@@ -21,9 +20,7 @@ ROWS = {
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--brief", action="store_true")
     parser.add_argument("--float64", action="store_true", help="a TPU has none")
     parser.add_argument("--output", type=Path, default=OUTPUT / "device")

@@ -96,16 +96,16 @@ def _logistic(covariates: np.ndarray, labels: np.ndarray, ddof: int, scale: floa
 
 
 def _pima(columns: tuple[str, ...], reference: float, folder: Path) -> tuple:
-    """Friel and Wyse (2012). The references are by importance sampling."""
+    """Friel and Wyse (2012). The references are from bench/references.py."""
     table = _table(folder / "pima.csv")
     covariates = np.column_stack([table[column] for column in columns])
-    return _logistic(covariates, table["diabetes"], ddof=1, scale=10.0), reference, 0.002
+    return _logistic(covariates, table["diabetes"], ddof=1, scale=10.0), reference, 0.0001
 
 
 def _sonar(folder: Path) -> tuple:
     """The reference is by importance sampling."""
     table = np.loadtxt(folder / "sonar.csv", delimiter=",", skiprows=1)
-    return _logistic(table[:, :-1], table[:, -1], ddof=0, scale=1.0), -108.36, 0.02
+    return _logistic(table[:, :-1], table[:, -1], ddof=0, scale=1.0), -108.384, 0.0007
 
 
 def pines_log_likelihood(field: Array, counts: Array) -> Array:
@@ -272,8 +272,8 @@ _BROAD_EPRV = {
 _BUILDERS = {
     "radiata-1": partial(_radiata, "x"),
     "radiata-2": partial(_radiata, "z"),
-    "pima-1": partial(_pima, ("npreg", "glu", "bmi", "ped"), -257.236),
-    "pima-2": partial(_pima, ("npreg", "glu", "bmi", "ped", "age"), -259.858),
+    "pima-1": partial(_pima, ("npreg", "glu", "bmi", "ped"), -257.2326),
+    "pima-2": partial(_pima, ("npreg", "glu", "bmi", "ped", "age"), -259.8577),
     "sonar": _sonar,
     "pines-900": _pines,
     "eprv-1": _eprv,

@@ -21,6 +21,13 @@ def store_run(path: Path, record: dict) -> None:
         file.write(json.dumps(record) + "\n")
 
 
+def parser_of(docstring: str | None) -> argparse.ArgumentParser:
+    """A benchmark's help is its module's docstring, with its lines kept."""
+    return argparse.ArgumentParser(
+        description=docstring, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+
+
 def add_part_argument(parser: argparse.ArgumentParser) -> None:
     """Several processes may fill one store."""
     parser.add_argument(

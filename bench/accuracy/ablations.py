@@ -5,7 +5,6 @@ python -m bench.accuracy.ablations   # stop it and run it again to go on
 It writes the table in docs/default-method.md. Delete its output after a change to the method.
 """
 
-import argparse
 import contextlib
 import time
 from pathlib import Path
@@ -17,7 +16,7 @@ import numpy as np
 import semis_jax as sj
 from bench.accuracy.other_shapes import unseen
 from bench.pages import fill_page, table
-from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 from semis_jax.applications.problems import problem
 from semis_jax.maths.proposals import families, fitting
 from semis_jax.methods.default import rounds, schedule, symmetries, verdict
@@ -97,9 +96,7 @@ def row(ablation: str, studies: dict[str, list[dict]]) -> list[object]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--problems", nargs="+", default=BENCHMARKS + OTHERS)
     parser.add_argument("--output", type=Path, default=OUTPUT / "ablations")

@@ -7,7 +7,6 @@ python -m bench.accuracy --studies             # no runs: only the page, from wh
 Runs are stored a line each. Delete the output folder after a change to the method.
 """
 
-import argparse
 from pathlib import Path
 
 import jax
@@ -17,7 +16,7 @@ import semis_jax as sj
 from bench.accuracy.cases import STUDIES, Case, cases
 from bench.accuracy.page import write_page
 from bench.public_data import DEFAULT_FOLDER, NAMES, public_problem
-from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 from semis_jax.applications.problems import loggamma_cdf, problem
 from semis_jax.modelling.names import flatten_scalars
 
@@ -71,9 +70,7 @@ def distance(weights: np.ndarray, exact: np.ndarray) -> float:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--studies", nargs="*", choices=STUDIES, default=STUDIES)
     parser.add_argument("--problems", nargs="+", help="only these")
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER, help="the public data sets")

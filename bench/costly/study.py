@@ -20,7 +20,7 @@ from bench.costly import busy
 from bench.costly.cases import NAMES, costly
 from bench.costly.samplers import SAMPLERS
 from bench.public_data import DEFAULT_FOLDER
-from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 
 # The method is developed on keys below this. A peer takes minutes a run, so it gets fewer.
 FIRST_KEY, OWN_RUNS = 1000, 10
@@ -61,9 +61,7 @@ def write_page(page: Path, output: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     choices = [*SAMPLERS, "busy"]
     parser.add_argument("--samplers", nargs="*", choices=choices, default=choices)
     parser.add_argument("--problems", nargs="+", choices=NAMES, default=NAMES)

@@ -21,7 +21,7 @@ import semis_jax as sj
 from bench.pages import fill_page, table, thousands
 from bench.problems import EFFECTS, ERRORS, model_and_evidence
 from bench.public_data import DEFAULT_FOLDER, public_problem
-from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 
 NAMES = ("radiata-1", "pima-1", "schools", "sonar")
 FIRST_KEY, CHAINS, LENGTH, WARM_UP = 1000, 4, 1000, 500
@@ -120,9 +120,7 @@ def rows(output: Path) -> Iterator[list]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--problems", nargs="*", choices=NAMES, default=NAMES)
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)

@@ -28,7 +28,7 @@ from bench.hard.cases import NAMES, named
 from bench.hard.generator import KINDS, generated, kind_of
 from bench.hard.page import STUDIES, store_of, write_page
 from bench.public_data import BROAD_EPRV, DEFAULT_FOLDER, public_problem
-from bench.store import OUTPUT, ROOT, add_part_argument, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, add_part_argument, parser_of, store_run, stored_runs
 
 # The method is developed on keys and seeds below these.
 FIRST_KEY = 1000
@@ -162,9 +162,7 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     add = parser.add_argument
     add("--studies", nargs="*", choices=STUDIES, default=STUDIES)
     add("--problems", nargs="+", help="only these names, or kinds or seeds of generated problems")

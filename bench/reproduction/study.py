@@ -6,14 +6,13 @@ python -m bench.reproduction --methods default   # one column
 python -m bench.reproduction --methods           # no runs: only the page, from what is stored
 """
 
-import argparse
 from pathlib import Path
 
 import jax
 
 from bench.reproduction.paper import DEFAULT, METHODS, ROWS
 from bench.reproduction.runs import extend, part_size
-from bench.store import OUTPUT, ROOT
+from bench.store import OUTPUT, ROOT, parser_of
 from semis_jax.applications.problems import problem
 
 QUICK_PROBLEMS = ("eggbox", "shells-10", "loggamma-20")
@@ -33,9 +32,7 @@ def schedule(names: list[str], runs: dict[str, int]) -> list[tuple[str, str, int
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--runs", type=int, default=1000, help="of each of the paper's methods")
     parser.add_argument("--default-runs", type=int, default=50, help="of the default method")

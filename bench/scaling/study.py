@@ -5,7 +5,6 @@ python -m bench.scaling --studies throughput   # only this
 python -m bench.scaling --studies              # no runs: only the page, from what is stored
 """
 
-import argparse
 import json
 import multiprocessing
 from collections.abc import Callable, Iterable
@@ -18,7 +17,7 @@ from bench import machine
 from bench.public_data import DEFAULT_FOLDER
 from bench.scaling import measurements as measured
 from bench.scaling.page import write_page
-from bench.store import OUTPUT, ROOT
+from bench.store import OUTPUT, ROOT, parser_of
 
 SIZES = (("min_ess", 20_000), ("min_ess", 200_000), ("num_samples", 2000), ("num_samples", 20_000))
 LARGE = (
@@ -89,9 +88,7 @@ def measure_all(
 
 def main(arguments: list[str] | None = None) -> None:
     names = list(measurements(DEFAULT_FOLDER))
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--studies", nargs="*", choices=names, default=names)
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER, help="the public data sets")
     parser.add_argument("--output", type=Path, default=OUTPUT / "scaling")

@@ -6,7 +6,6 @@ Each is made in a fresh process with no compilation cache, the two samplers in t
 stored by the version of JAX, so running it under another version adds columns.
 """
 
-import argparse
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -21,7 +20,7 @@ from bench.pages import fill_page, table
 from bench.speed import targets
 from bench.speed.cases import OURS, ladder
 from bench.speed.samplers import SAMPLERS
-from bench.store import OUTPUT, ROOT, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 
 REGRESSION, ANOTHER = "a regression of 5 parameters", "then a logistic regression of 8"
 PROBLEMS = ("eggbox", "loggamma-10", "banana-10", "funnel-10", "loggamma-20", "shells-30")
@@ -98,9 +97,7 @@ def first_table(output: Path) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--output", type=Path, default=OUTPUT / "first-run")

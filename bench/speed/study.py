@@ -9,7 +9,6 @@ Each rung of a sampler's ladder gets a fresh process, with no compilation cache,
 device. Runs are stored a line each. Delete the output folder to measure afresh.
 """
 
-import argparse
 import multiprocessing
 import time
 from collections.abc import Iterator
@@ -22,7 +21,7 @@ from bench.speed.cases import PACKAGES, PROBLEMS, TARGETS, Case, ladder
 from bench.speed.figure import draw
 from bench.speed.page import read_study, write_tables
 from bench.speed.reach import ENOUGH_RUNS, is_stuck, summarise
-from bench.store import DATA, OUTPUT, ROOT, add_part_argument, store_run, stored_runs
+from bench.store import DATA, OUTPUT, ROOT, add_part_argument, parser_of, store_run, stored_runs
 
 # No sampler was tuned on these.
 FIRST_SEED = 2000
@@ -109,9 +108,7 @@ def is_installed(package: str) -> bool:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--samplers", nargs="*", choices=PACKAGES, default=list(PACKAGES))
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     usual = Plan()

@@ -6,7 +6,6 @@ A building has 3 to 12 storeys, and a sensor on every floor. Each true stiffness
 nominal value by up to 15%, and between the two records one storey loses 30 to 50%.
 """
 
-import argparse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import jax
 import numpy as np
 
 from bench.pages import fill_page, table, thousands
-from bench.store import OUTPUT, ROOT, add_part_argument, store_run, stored_runs
+from bench.store import OUTPUT, ROOT, add_part_argument, parser_of, store_run, stored_runs
 from semis_jax.applications import structural
 from semis_jax.applications.structural.updating.model import shared_error
 
@@ -101,9 +100,7 @@ def report(runs: list[dict]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_of(__doc__)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--count", type=int, default=50)
     add_part_argument(parser)
