@@ -103,7 +103,7 @@ def _pima(columns: tuple[str, ...], reference: float, folder: Path) -> tuple:
 
 
 def _sonar(folder: Path) -> tuple:
-    """The reference is by importance sampling."""
+    """The reference is from bench/references.py."""
     table = np.loadtxt(folder / "sonar.csv", delimiter=",", skiprows=1)
     return _logistic(table[:, :-1], table[:, -1], ddof=0, scale=1.0), -108.384, 0.0007
 

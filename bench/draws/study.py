@@ -32,14 +32,13 @@ class Problem(NamedTuple):
     start: dict  # on the real line, where a positive parameter is its logarithm
     positive: tuple[str, ...]
     log_evidence: float
-    reference_error: float = 0.0
 
 
 def problem(name: str, folder: Path) -> Problem:
     if name == "schools":
         start = {"mean": 0.0, "scale": 1.0, "offsets": np.zeros(8)}
         return Problem(_schools, start, ("scale",), model_and_evidence(name)[1])
-    _, model, exact, error, _ = public_problem(name, folder)
+    _, model, exact, *_ = public_problem(name, folder)
     if name.startswith("radiata"):
         start = {"intercept": 3000.0, "slope": 185.0, "precision": -11.5}
         return Problem(lambda p: _radiata(p, *model.args), start, ("precision",), exact)
@@ -48,7 +47,7 @@ def problem(name: str, folder: Path) -> Problem:
     def log_joint(p):
         return model.log_likelihood_at(p["w"] / scale) + norm.logpdf(p["w"], 0, scale).sum()
 
-    return Problem(log_joint, {"w": np.zeros(model.dimension)}, (), exact, error)
+    return Problem(log_joint, {"w": np.zeros(model.dimension)}, (), exact)
 
 
 def _radiata(p, covariate, strength):
@@ -97,7 +96,6 @@ def measure(name: str, options: argparse.Namespace) -> None:
         run = {
             "miss": result.log_evidence - given.log_evidence,
             "error": result.log_evidence_error,
-            "reference_error": given.reference_error,
             "calls": result.num_calls,
             "reliable": result.reliable,
             "warnings": result.warnings,
@@ -111,10 +109,8 @@ def rows(output: Path) -> Iterator[list]:
         if runs := stored_runs(output / f"{name}.jsonl"):
             fields = "miss", "error", "calls", "reliable"
             miss, error, calls, reliable = np.array([[run[f] for run in runs] for f in fields])
-            # A reference that is less precise than a run can't judge its interval.
-            centre = miss.mean() if runs[0]["reference_error"] else 0.0
             figures = miss.mean(), np.abs(miss).max(), miss.std(), error.mean()
-            covered = f"{np.mean(np.abs(miss - centre) <= 1.96 * error):.0%}"
+            covered = f"{np.mean(np.abs(miss) <= 1.96 * error):.0%}"
             costs = thousands(calls.mean()), int(np.sum(1 - reliable))
             yield [name, len(runs), *(f"{each:.4f}" for each in figures), covered, *costs]
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import assert_right
 from driver_support import interrupt_after
 from scipy import special, stats
 
@@ -31,11 +32,6 @@ def peak(x):
 
 
 MODEL = sj.Model.from_numpy(peak, sj.Normal(shape=3), vectorized=True)
-
-
-def assert_right(result, exact):
-    assert result.reliable and result.log_evidence_error <= 0.02
-    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error
 
 
 def test_a_numpy_model_takes_few_calls_and_counts_them_all(precision):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import assert_right
 from scipy import stats
 
 import semis_jax as sj
@@ -15,8 +16,7 @@ pytestmark = pytest.mark.slow
 
 def right_run(key, model, log_evidence):
     result = sj.run(key, model, progress=False)
-    assert result.reliable and result.log_evidence_error <= 0.02
-    assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_error
+    assert_right(result, log_evidence)
     return result
 
 

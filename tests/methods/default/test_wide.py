@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import assert_right
 from driver_support import assert_same, interrupt_after
 from jax.scipy.stats import norm
 from scipy import special, stats
@@ -27,12 +28,6 @@ from semis_jax.modelling.staging import stage
 
 NARROW, WIDE = DENSE_DIMENSIONS + 1, MOST_DENSE_DIMENSIONS + 1
 QUICK = sj.SeMIS(min_ess=500)
-
-
-def assert_right(result, log_evidence):
-    assert result.reliable and result.log_evidence_error <= 0.02
-    assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_error
-    assert result.levels.calls.sum() == result.num_calls
 
 
 def two_modes(x, centres, widths, log_heights):

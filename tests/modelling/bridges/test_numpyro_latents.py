@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import assert_right
 from scipy import integrate, special, stats
 
 import semis_jax as sj
@@ -25,11 +26,6 @@ norm = stats.norm.logpdf
 
 def at(model, position):
     return float(jax.jit(model.log_likelihood_at)(np.asarray(position, float)))
-
-
-def assert_right(result, exact):
-    assert result.reliable and result.log_evidence_error <= 0.02
-    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error
 
 
 # ---- Inside a scan.
