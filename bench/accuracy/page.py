@@ -18,7 +18,8 @@ and `--data` names the folder of public data sets. The runs were made on a CPU w
 1000 up, none of which the method was tuned on. A value with its gradient is one call.
 
 The miss is the estimate of ln Z less the reference. Where a reference has an error of its own,
-that is added in quadrature to the stated error; the RMSE is not reduced by it.
+that is added in quadrature to the stated error; the RMSE is not reduced by it. The references
+of pima and sonar are from five million draws of importance sampling: `python -m bench.references`.
 
 ## `SeMIS()` as it comes, in float64
 

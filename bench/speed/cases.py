@@ -16,6 +16,8 @@ PACKAGES = {
     "pocomc": "pocomc",
 }
 PEERS = tuple(name for name, package in PACKAGES.items() if package != "semis_jax")
+# These compile nothing but the likelihood, so their first run is as good as a warm one.
+ON_HOST = ("dynesty", "nautilus", "pocomc")
 REAL = ("pima-1", "schools", "sonar")
 SYNTHETIC = ("eggbox", "loggamma-10", "gauss-50")
 HARD = ("spike", "labels-6", "rosenbrock")

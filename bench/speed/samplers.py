@@ -30,8 +30,10 @@ def _on_host(peer: Callable, target: Target, **effort) -> Sampler:
     compiled, processor = jax.jit(jax.vmap(target.log_likelihood)), jax.devices("cpu")[0]
 
     def function(rows: np.ndarray) -> np.ndarray:
+        # Padded to a power of two, or each new number of points would compile.
+        padded = np.resize(rows, (1 << (len(rows) - 1).bit_length(), rows.shape[1]))
         with jax.default_device(processor):
-            return np.array(compiled(rows))
+            return np.array(compiled(padded))[: len(rows)]
 
     return partial(peer, function, target.model.dimension, target.box, **effort)
 

@@ -17,7 +17,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.speed.cases import PACKAGES, PROBLEMS, TARGETS, Case, ladder
+from bench.speed.cases import ON_HOST, PACKAGES, PROBLEMS, TARGETS, Case, ladder
 from bench.speed.figure import draw
 from bench.speed.page import read_study, write_tables
 from bench.speed.reach import ENOUGH_RUNS, is_stuck, summarise
@@ -63,10 +63,12 @@ def records(case: Case, plan: Plan, worker=work) -> Iterator[dict]:
     process = context.Process(target=worker, args=(case, plan, writer))
     process.start()
     writer.close()
+    # However long it took to compile, that must not pass for its warm time.
+    needs_warm_run = case.sampler not in ON_HOST and plan.runs > 1
     try:
         reader.recv()
         seconds: list[float] = []
-        while wants_another(seconds, plan):
+        while wants_another(seconds, plan) or (len(seconds) == 1 and needs_warm_run):
             if not reader.poll(plan.run_seconds):
                 yield {"failure": f"timed out at {plan.run_seconds:g} s"}
                 return

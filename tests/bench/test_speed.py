@@ -34,6 +34,17 @@ def test_a_time_out_and_a_crash_are_recorded_as_such():
     assert list(speed.records(CASE, plan, crash)) == [{"failure": "crashed"}]
 
 
+def slow_to_start(case, plan, pipe):
+    for message in ("ready", {"seconds": 100.0}, {"seconds": 1.0}, {"seconds": 1.0}):
+        pipe.send(message)
+
+
+@pytest.mark.parametrize(("sampler", "seconds"), [("jaxns", [100, 1]), ("nautilus", [100])])
+def test_a_long_compile_is_followed_by_a_warm_run(sampler, seconds):
+    runs = speed.records(CASE._replace(sampler=sampler), speed.Plan(), slow_to_start)
+    assert [run["seconds"] for run in runs] == seconds
+
+
 def rungs(*errors):
     """Each takes four times as long as the last, and 10 seconds to compile."""
     return [Rung(20, 0.0, e, Cost(4**i, 10 + 4**i, 1000 * 4**i)) for i, e in enumerate(errors)]
