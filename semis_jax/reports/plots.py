@@ -1,6 +1,6 @@
 """Figures of a result and of a comparison. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,9 +28,10 @@ def plot_corner(
     Args:
         result: A run's result.
         parameters: Names as `summary()` prints them, such as "w[0]", or "w" for all of its
-            elements. By default, the first eight.
-        **options: Passed on to `corner.corner`, such as `labels`, `axes_scale` ("linear" or "log",
-            for all parameters or for each) or `truths` (one for each, or a dict by name).
+            elements. By default, the summary's first eight: a dict's are in alphabetical order.
+        **options: Passed on to `corner.corner`, such as `labels` or `truths` (one for each
+            parameter, or a dict by name) and `axes_scale` ("linear" or "log", for all parameters or
+            for each). A list of labels that are the parameters' own names sets their order.
 
     Returns:
         A Matplotlib figure.
@@ -46,7 +47,10 @@ def plot_corner(
     corner = require("corner", "plot")
     _require_samples(result)
     columns = flatten_scalars(unwrap(result.samples, result.log_weights, result.periods))
-    names = _choose(list(columns), parameters)
+    names, labels = _choose(list(columns), parameters), options.pop("labels", None)
+    # A dict's keys get sorted, so labels in the order of writing would land on the wrong axes.
+    if parameters is None and _are_reordered(labels, names):
+        names = list(labels)
     values = np.column_stack([np.real(columns[name]) for name in names]).astype(float)
     weights = np.exp(result.log_weights.astype(float))
     scales = _scales(options.pop("axes_scale", "linear"), names)
@@ -58,7 +62,7 @@ def plot_corner(
     side = max(1.5 * len(names) + 0.9, 3.6)
     figure = new_figure(side, side, layout=None)
     settings: dict[str, Any] = {
-        "labels": [as_text(name) for name in names],
+        "labels": _labels(labels, names, list(columns)),
         "range": spans,
         "axes_scale": scales,
         "truths": truths if len(names) > 1 else None,  # corner fails to draw them on one panel
@@ -137,13 +141,28 @@ def _scales(given: Any, names: list[str]) -> list[str]:
     return scales
 
 
+def _are_reordered(labels: Any, names: list[str]) -> bool:
+    return isinstance(labels, list | tuple | np.ndarray) and set(labels) == set(names)
+
+
+def _require_known(names: Iterable[str], known: list[str]) -> None:
+    for name in set(names) - set(known):
+        raise ValueError(f"There is no parameter {name!r}. The first are {known[:20]}.")
+
+
+def _labels(given: Any, names: list[str], known: list[str]) -> Any:
+    if given is not None and not isinstance(given, Mapping):
+        return given
+    _require_known(given or (), known)
+    return [(given or {}).get(name, as_text(name)) for name in names]
+
+
 def _truths(given: Any, names: list[str], known: list[str]) -> list[float | None] | None:
     if given is None:
         return None
     if isinstance(given, Mapping):
         by_name = flatten_scalars(_with_arrays(given), leading_axes=0)
-        for name in by_name.keys() - set(known):
-            raise ValueError(f"There is no parameter {name!r}. The first are {known[:20]}.")
+        _require_known(by_name, known)
         given = [by_name.get(name) for name in names]
     return [None if x is None else float(x) for x in _one_for_each("truths", given, names)]
 
@@ -251,7 +270,7 @@ def _thresholds(axes: Any, result: Result) -> None:
     levels = result.levels
     powers = levels.power[np.isfinite(levels.power) & (levels.power > 0)]
     if len(np.unique(powers)) > 1:
-        _by_level(axes, np.where(levels.power > 0, levels.power, np.nan), "power of the wall")
+        _by_level(axes, np.where(levels.power > 0, levels.power, np.nan), "power of the likelihood")
         axes.set_yscale("log")
     else:
         _by_level(axes, levels.threshold, "threshold of ln L")

@@ -61,6 +61,18 @@ def test_one_parameter_has_its_truth(truths):
     assert [(line.get_xdata()[0], line.get_color()) for line in axes.lines] == [(0.7, "red")]
 
 
+def test_labels_stay_with_their_parameters():
+    result = drawn_result()
+    samples = {"offset": 100 + result.positions[:, 2], "amplitude": result.positions[:, 2]}
+    result = dataclasses.replace(result, samples=samples, periods={})
+    first, _, below, last = sj.plot_corner(result, labels=list(samples), truths=[100, 0]).axes
+    assert (below.get_xlabel(), last.get_xlabel()) == ("offset", "amplitude")
+    assert 90 < below.get_xlim()[0] < first.lines[0].get_xdata()[0] == 100
+    *_, below, last = sj.plot_corner(result, labels={"offset": "$c$"}).axes
+    assert (below.get_xlabel(), last.get_xlabel()) == ("amplitude", "$c$")
+    assert last.get_xlim()[0] > 90
+
+
 def test_truths_may_leave_a_parameter_out():
     assert not sj.plot_corner(drawn_result(), "w[0]", truths=[None]).axes[0].lines
     first, *_, last = sj.plot_corner(drawn_result(), "w", truths={"w[1]": 0.2}).axes
@@ -75,6 +87,7 @@ def test_truths_may_leave_a_parameter_out():
         ({"axes_scale": "symlog"}, '"linear" or "log"'),
         ({"truths": [1.0, 2.0]}, "truths needs one entry for each"),
         ({"truths": {"rat": 1.0}}, "no parameter 'rat'"),
+        ({"labels": {"rat": "r"}}, "no parameter 'rat'"),
     ],
 )
 def test_a_corner_option_that_cannot_hold_is_named(options, cause):

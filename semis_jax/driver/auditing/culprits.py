@@ -56,8 +56,10 @@ def _coarse_parameters(result: Result) -> Iterator[str]:
         spread = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
         coarse = (spread < _FEWEST_STEPS * np.finfo(np.float32).eps * np.abs(mean)).nonzero()[0]
         if len(coarse):
-            first = coarse[0]
-            yield f"the parameter {name!r}, which is {mean[first]:.7g} ± {spread[first]:.2g}"
+            # Its spread says nothing once the samples have collapsed onto one value.
+            value = mean[coarse[0]]
+            step = np.spacing(np.float32(abs(value)))
+            yield f"the parameter {name!r}, which is {value:.7g} and moves in steps of {step:.3g}"
 
 
 def _large_data(source: Model, constants: Sequence[Any]) -> Iterator[str]:

@@ -45,6 +45,8 @@ def rows(result: Record, census: Census) -> tuple[list[list[str]], list[str]]:
     if rest:
         share = _percent(sum(mode.share for mode in rest))
         notes.append(f"... and {len(rest):,} more with {share} of Z, in modes")
+    if has_copies:
+        notes.append("The figures below mix the copies, in which labels or signs are swapped.")
     if len(shown) > 1 and not result.ess >= _LEAST_ESS:
         notes.append(
             "At so low an ESS, shares are rough, and chains that never met pass for modes."

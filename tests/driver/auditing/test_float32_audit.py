@@ -95,7 +95,10 @@ def numpy_times():
 @pytest.mark.parametrize(
     ("build", "culprit"),
     [
-        (times_in_args, r"parameter 'x', which is 1\.7e\+09.*args\[0\], which reaches 1\.7e\+09"),
+        (
+            times_in_args,
+            r"'x', which is 1\.7e\+09.*steps of 128; args\[0\], which reaches 1\.7e\+09",
+        ),
         pytest.param(times_closed_over, "closes over", marks=pytest.mark.slow),
         (times_rounded_beforehand, r"args\[0\]"),
         pytest.param(times_in_a_loop, r"args\[0\]", marks=pytest.mark.slow),

@@ -249,6 +249,7 @@ def test_copies_outlast_a_file_and_a_merge_with_other_groups(generator, tmp_path
     centres, path = [20 * np.arange(6)], tmp_path / "result.npz"
     result = symmetric_result(generator, exchanged(6), centres)
     assert line(result, "modes") == "720 (1 and its copies by symmetry)"
+    assert "mix the copies" in result.summary()
     result.save(path)
     assert_same(sj.load(path), result)
     assert main(["summary", str(path), "--json"]) == 0
