@@ -97,7 +97,7 @@ def numpy_times():
     [
         (
             times_in_args,
-            r"'x', which is 1\.7e\+09.*steps of 128; args\[0\], which reaches 1\.7e\+09",
+            r"parameter 'x', which is 1\.7e\+09.*steps of 128; args\[0\], which reaches 1\.7e\+09",
         ),
         pytest.param(times_closed_over, "closes over", marks=pytest.mark.slow),
         (times_rounded_beforehand, r"args\[0\]"),
