@@ -6,7 +6,6 @@ which catches faults that no one parameter shows. As a control, the same runs ar
 purpose, by weighing them as if the ladder had climbed past the posterior.
 """
 
-import argparse
 from pathlib import Path
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 import semis_jax as sj
-from bench.store import OUTPUT
+from bench.store import OUTPUT, parser_of
 
 GROUPS, REPEATS = 4, 5
 DIMENSION = GROUPS + 3
@@ -83,7 +82,7 @@ def passes(all_ranks):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of(__doc__)
     parser.add_argument("--data-sets", type=int, default=500)
     parser.add_argument("--batch-size", type=int, help="as for run_many")
     parser.add_argument("--seed", type=int, default=0)

@@ -7,7 +7,6 @@ scipy's own tail function. Where that disagrees, as it does if it is only 1 − 
 adaptive quadrature of the density.
 """
 
-import argparse
 import time
 import warnings
 
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 from scipy import integrate, special, stats
 
+from bench.store import parser_of
 from semis_jax.modelling.priors.product import as_prior
 
 GOALS = {"float64": (8.0, 1e-6), "float32": (5.0, 1e-3)}  # deviations, and the error in u
@@ -80,7 +80,7 @@ def worst_error(distribution, prior, count: int = 400) -> float:
 def main() -> None:
     from scipy.stats._distr_params import distcont  # scipy's own example of each distribution
 
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of(__doc__)
     parser.add_argument("names", nargs="*", help="only these distributions")
     parser.add_argument("--skip", nargs="*", default=[], help="leave these out")
     options = parser.parse_args()

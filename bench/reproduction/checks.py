@@ -3,13 +3,13 @@
 python -m bench.reproduction.checks [--data FOLDER] [--failing-runs 5]
 """
 
-import argparse
 
 import jax
 import numpy as np
 
 import semis_jax as sj
 from bench.public_data import DEFAULT_FOLDER, public_problem
+from bench.store import parser_of
 from semis_jax.applications.problems import problem
 
 
@@ -28,7 +28,7 @@ def report(name: str, model: sj.Model, exact: float, method: object, runs: int) 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of(__doc__)
     parser.add_argument("--data", default=DEFAULT_FOLDER, help="the folder of public data")
     parser.add_argument("--failing-runs", type=int, default=5, help="of each method on gauss-50")
     options = parser.parse_args()

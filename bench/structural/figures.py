@@ -5,13 +5,13 @@
 It runs whatever `bench.structural.updating` hasn't kept already.
 """
 
-import argparse
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
+from bench.store import parser_of
 from bench.structural.updating import METHODS, Case, damage, is_damaged, updated
 
 COLOURS = dict(zip(METHODS, ("#0072b2", "#e69f00", "#009e73", "#cc79a7"), strict=True))
@@ -110,7 +110,7 @@ def losses() -> plt.Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of(__doc__)
     parser.add_argument("--out", type=Path, default=Path("docs/figures"))
     folder = parser.parse_args().out
     folder.mkdir(parents=True, exist_ok=True)

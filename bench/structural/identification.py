@@ -3,11 +3,10 @@
 python -m bench.structural.identification [--records 50]
 """
 
-import argparse
 
 import numpy as np
 
-from bench.store import DATA
+from bench.store import DATA, parser_of
 from semis_jax.applications import structural
 
 WEIMAR = DATA / "weimar_frame"
@@ -67,7 +66,7 @@ def weimar_errors(channels: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of(__doc__)
     parser.add_argument("--records", type=int, default=50)
     parser.add_argument("--patterns", type=int, nargs="+", default=[0, 1, 2])
     arguments = parser.parse_args()

@@ -6,7 +6,6 @@ Each run is kept under bench/output/structural, so the command resumes. `bench.s
 draws from the same files.
 """
 
-import argparse
 import functools
 import json
 import pickle
@@ -18,6 +17,7 @@ import numpy as np
 
 import semis_jax as sj
 from bench import store
+from bench.store import parser_of
 from semis_jax.applications import structural
 from semis_jax.applications.structural import case_study
 from semis_jax.applications.structural.frame import UNBRACED_STOREYS
@@ -176,7 +176,7 @@ STUDIES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of(__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     names = parser.parse_args().studies or list(STUDIES)
     if unknown := set(names) - set(STUDIES):
