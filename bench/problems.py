@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import cauchy, norm
 from scipy import integrate, stats
 
 import semis_jax as sj
@@ -38,15 +38,20 @@ def _paired_rosenbrock() -> tuple[sj.Model, float]:
     return sj.Model(log_likelihood, sj.Normal(0.0, 3.0, shape=10)), exact
 
 
-def _schools() -> tuple[sj.Model, float]:
-    def log_likelihood(params):
-        means = params["mean"] + params["scale"] * params["offsets"]
-        return jax.scipy.stats.norm.logpdf(EFFECTS, means, ERRORS).sum()
+def _schools_log_likelihood(params):
+    return norm.logpdf(EFFECTS, params["mean"] + params["scale"] * params["offsets"], ERRORS).sum()
 
+
+def schools_log_joint(params):
+    prior = norm.logpdf(params["mean"], 0, 5) + jnp.log(2) + cauchy.logpdf(params["scale"], 0, 5)
+    return prior + norm.logpdf(params["offsets"]).sum() + _schools_log_likelihood(params)
+
+
+def _schools() -> tuple[sj.Model, float]:
     def given(scale):
         joint = stats.multivariate_normal(cov=25 + np.diag(ERRORS**2 + scale**2))
         return joint.pdf(EFFECTS) * stats.halfcauchy.pdf(scale, scale=5)
 
     prior = {"mean": sj.Normal(0.0, 5.0), "scale": stats.halfcauchy(scale=5)}
-    model = sj.Model(log_likelihood, prior | {"offsets": sj.Normal(shape=8)})
+    model = sj.Model(_schools_log_likelihood, prior | {"offsets": sj.Normal(shape=8)})
     return model, np.log(integrate.quad(given, 0, 500, epsabs=0, points=[5, 20])[0])

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import cauchy, gamma, norm
+from jax.scipy.stats import gamma, norm
 from numpyro.infer import MCMC, NUTS
 
 import semis_jax as sj
 from bench.pages import fill_page, table, thousands
-from bench.problems import EFFECTS, ERRORS, model_and_evidence
+from bench.problems import model_and_evidence, schools_log_joint
 from bench.public_data import DEFAULT_FOLDER, public_problem
 from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 def problem(name: str, folder: Path) -> Problem:
     if name == "schools":
         start = {"mean": 0.0, "scale": 1.0, "offsets": np.zeros(8)}
-        return Problem(_schools, start, ("scale",), model_and_evidence(name)[1])
+        return Problem(schools_log_joint, start, ("scale",), model_and_evidence(name)[1])
     _, model, exact, *_ = public_problem(name, folder)
     if name.startswith("radiata"):
         start = {"intercept": 3000.0, "slope": 185.0, "precision": -11.5}
@@ -58,12 +58,6 @@ def _radiata(p, covariate, strength):
         + norm.logpdf(p["slope"], 185, noise / 6**0.5)
         + norm.logpdf(strength, p["intercept"] + p["slope"] * covariate, noise).sum()
     )
-
-
-def _schools(p):
-    prior = norm.logpdf(p["mean"], 0, 5) + jnp.log(2) + cauchy.logpdf(p["scale"], 0, 5)
-    means = p["mean"] + p["scale"] * p["offsets"]
-    return prior + (norm.logpdf(p["offsets"]) + norm.logpdf(EFFECTS, means, ERRORS)).sum()
 
 
 def sampler(given: Problem) -> Callable[[int], dict]:

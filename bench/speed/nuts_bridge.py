@@ -30,9 +30,11 @@ def nuts_bridge(target: Target, draws: int) -> Sampler:
 
     dimension, half = target.model.dimension, draws // 2
 
-    def log_joint(position):
+    def of_normals(position):
         prior = jax.scipy.stats.norm.logpdf(position).sum()
         return prior + target.model.log_likelihood_at(position)
+
+    log_joint = target.log_joint or of_normals
 
     def chain(key):
         start, warm, rest = jax.random.split(key, 3)

@@ -1,7 +1,7 @@
 """The benchmark's problems, taken apart for samplers that don't know `Model`.
 
 A peer gets the likelihood in the parameters' own space if the prior is a box, and as a function of
-standard normals otherwise, which is also the form that Hamiltonian moves always get.
+standard normals otherwise, which is also the form that Hamiltonian moves get.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 import semis_jax as sj
 from bench.hard import cases as hard
-from bench.problems import model_and_evidence
+from bench.problems import model_and_evidence, schools_log_joint
 from bench.public_data import DEFAULT_FOLDER
 from semis_jax.applications import problems
 
@@ -35,6 +35,8 @@ class Target(NamedTuple):
     log_evidence: float
     log_likelihood: Callable
     box: Box
+    # For NUTS, where its users would choose other coordinates than standard normals.
+    log_joint: Callable | None = None
 
     def log_prior(self, point: jax.Array) -> jax.Array:
         if self.box is None:
@@ -52,9 +54,16 @@ def target(name: str, folder: Path = DEFAULT_FOLDER) -> Target:
     model, exact = model_and_evidence(name, folder)
     function = _in_a_box(name)
     if function is None:
-        return Target(model, exact, model.log_likelihood_at, None)
+        log_joint = _schools_by_log_scale if name == "schools" else None
+        return Target(model, exact, model.log_likelihood_at, None, log_joint)
     low, high = (float(model.parameters(jnp.full(model.dimension, end))[0]) for end in (-50, 50))
     return Target(model, exact, lambda point: function(point, *model.args), (low, high))
+
+
+def _schools_by_log_scale(point: jax.Array) -> jax.Array:
+    """As a standard normal, a half-Cauchy scale is so stiff that chains stick in its tail."""
+    params = {"mean": point[0], "scale": jnp.exp(point[1]), "offsets": point[2:]}
+    return schools_log_joint(params) + point[1]
 
 
 def _in_a_box(name: str) -> Callable | None:
