@@ -3,7 +3,6 @@
 python -m bench.reproduction.checks [--data FOLDER] [--failing-runs 5]
 """
 
-
 import jax
 import numpy as np
 

@@ -3,7 +3,6 @@
 python -m bench.structural.identification [--records 50]
 """
 
-
 import numpy as np
 
 from bench.store import DATA, parser_of
