@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from agreement import assert_right
 from scipy import special, stats
 
 import semis_jax as sj
@@ -39,11 +40,6 @@ def nuts(fn, *args):
 @pytest.fixture(scope="module")
 def mcmc():
     return nuts(line, X, Y)
-
-
-def assert_right(result, exact):
-    assert result.reliable, result.warnings
-    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error <= 0.04
 
 
 @pytest.mark.slow
@@ -99,7 +95,7 @@ def test_loo_agrees_with_that_from_nuts(mcmc):
 @pytest.mark.slow
 def test_a_fitted_mcmc_is_bridged_in_one_line(mcmc):
     result = sj.bridge_sampling(0, mcmc)
-    assert_right(result, EXACT)
+    assert_right(result, EXACT, most_error=0.01)
     assert result.samples.keys() == {"variance", "weights", "noise"}
     assert sj.plot_diagnostics(result).axes and sj.plot_corner(result).axes
     other = sj.bridge_sampling(0, lambda x, y: line(x, y + 0.1), mcmc)
@@ -127,4 +123,8 @@ def test_so_is_one_with_a_simplex_and_labels():
 
     labels = np.array([0, 0, 1, 2, 2, 2])
     prior = stats.dirichlet_multinomial.logpmf([2, 1, 3], [1, 2, 3], 6) - np.log(60)
-    assert_right(sj.bridge_sampling(0, nuts(fn, 20.0 * labels)), prior + 6 * stats.norm.logpdf(0))
+    assert_right(
+        sj.bridge_sampling(0, nuts(fn, 20.0 * labels)),
+        prior + 6 * stats.norm.logpdf(0),
+        most_error=0.01,
+    )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import assert_right
 from scipy import signal, special, stats
 
 import semis_jax as sj
@@ -51,15 +52,10 @@ def bridge(draws, function=log_joint, key=0, **options):
     )
 
 
-def assert_right(result, exact=EXACT):
-    assert result.reliable and result.log_evidence_error <= 0.01, result.warnings
-    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error
-
-
 def test_jax_gives_an_ordinary_result(precision, tmp_path):
     draws = chains()
     result = bridge(draws, in_jax, vectorized=False, args=(Y,))
-    assert_right(result)
+    assert_right(result, EXACT, most_error=0.01)
     assert result.warnings == () and result.levels.calls.sum() == result.num_calls
     np.testing.assert_array_equal(result.samples["share"], draws["share"].ravel())
     assert result.ess == pytest.approx(4000 / 3, rel=0.3) and len(result.modes) == 1
@@ -78,7 +74,7 @@ def test_numpy_is_called_one_point_at_a_time_and_every_call_counts():
         return log_joint(p)
 
     result = bridge(chains(length=300), counted, vectorized=False)
-    assert_right(result)
+    assert_right(result, EXACT, most_error=0.01)
     assert result.num_calls == len(seen)
     assert result.log_evidence == pytest.approx(bridge(chains(length=300)).log_evidence)
 
@@ -86,12 +82,14 @@ def test_numpy_is_called_one_point_at_a_time_and_every_call_counts():
 def test_bounds_may_be_arrays_and_a_lone_array_is_x():
     draws = np.random.default_rng(0).exponential(size=(2, 1000, 3)) * [1, -1, 1] + [0, 2, -5]
     bounds = {"x": ([0, -np.inf, -5], [np.inf, 2, 995])}
-    assert_right(bridge(draws, lambda x: -abs(x - [0, 2, -5]).sum(-1), bounds=bounds), 0.0)
+    assert_right(
+        bridge(draws, lambda x: -abs(x - [0, 2, -5]).sum(-1), bounds=bounds), 0.0, most_error=0.01
+    )
 
 
 def test_nan_off_the_support_counts_as_zero():
     result = bridge(chains(), bounds=None)
-    assert_right(result)
+    assert_right(result, EXACT, most_error=0.01)
     assert result.num_nans > 0 and "give them" in result.warnings[0]
 
 
@@ -150,7 +148,9 @@ def test_the_jacobian_puts_it_right():
     def whole(p):
         return on_the_log_scale(p) + p["precision"]
 
-    assert_right(bridge(with_logs(chains()), whole, bounds={"share": (0, 1)}))
+    assert_right(
+        bridge(with_logs(chains()), whole, bounds={"share": (0, 1)}), EXACT, most_error=0.01
+    )
 
 
 def edited(**leaves):

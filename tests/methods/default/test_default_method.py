@@ -3,6 +3,7 @@
 import hard_cases as hard
 import numpy as np
 import pytest
+from agreement import assert_right
 
 import semis_jax as sj
 from bench.accuracy import other_shapes
@@ -22,21 +23,19 @@ def final_flags(state):
 @pytest.mark.parametrize("name", ["unequal-modes", "needle", "heavy-tails", "curves"])
 @slow
 def test_forty_dimensions(name):
-    assert_right(other_shapes.unseen(name))
+    assert_solved(other_shapes.unseen(name))
 
 
 @pytest.mark.parametrize("name", ["edges", "labels"])
 @slow
 def test_other_shapes(name):
-    assert_right(other_shapes.unseen(name))
+    assert_solved(other_shapes.unseen(name))
 
 
-def assert_right(problem):
+def assert_solved(problem):
     result = run(problem)
-    assert result.reliable and not result.warnings
-    assert abs(result.log_evidence - problem.log_evidence) < 4 * result.log_evidence_error
-    assert result.log_evidence_error <= 0.02 and result.ess >= 4000
-    assert result.levels.calls.sum() == result.num_calls
+    assert_right(result, problem.log_evidence)
+    assert not result.warnings and result.ess >= 4000
 
 
 @slow
