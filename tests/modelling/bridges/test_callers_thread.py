@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from agreement import assert_right
 from driver_support import PriorSampling, hearing_ctrl_c
 from scipy import stats
 
@@ -39,13 +38,17 @@ def unit(x, y=0.7):
     return -0.5 * ((x - y) ** 2 + np.log(2 * np.pi))
 
 
+def assert_right(result, exact=EXACT):
+    assert result.reliable and abs(result.log_evidence - exact) < 4 * result.log_evidence_error
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [sj.SeMIS(), sj.SeMIS.paper(250)], ids=["default", "paper"])
 def test_every_entry_may_use_a_database_handle(method, tmp_path):
     table = sqlite3.connect(":memory:")
     model = model_of(lambda x: unit(x, table.execute("select 0.7").fetchone()[0]))
     result = sj.run(0, model, method, checkpoint=tmp_path / "run")
-    assert_right(result, EXACT, most_error=np.inf)
+    assert_right(result)
     assert len(result.posterior(0, 20, model=model, steps=1)) == 20
     assert sj.log_evidence(0, model, method) == result.log_evidence
     assert sj.run_many([0], model, method)[0].log_evidence == result.log_evidence
@@ -61,11 +64,7 @@ def test_the_callers_errstate_holds(method):
 
 
 def test_subnormal_numbers_are_not_flushed():
-    assert_right(
-        sj.run(0, model_of(lambda x: np.log(np.exp(unit(x) - 715)) + 715), QUICK),
-        EXACT,
-        most_error=np.inf,
-    )
+    assert_right(sj.run(0, model_of(lambda x: np.log(np.exp(unit(x) - 715)) + 715), QUICK))
 
 
 def test_float64_that_is_switched_on_for_this_thread_alone_holds():
@@ -74,7 +73,7 @@ def test_float64_that_is_switched_on_for_this_thread_alone_holds():
     jax.config.update("jax_enable_x64", False)
     try:
         with jax.enable_x64(True):
-            assert_right(sj.run(0, model, QUICK), EXACT + 1e9, most_error=np.inf)
+            assert_right(sj.run(0, model, QUICK), EXACT + 1e9)
     finally:
         jax.config.update("jax_enable_x64", True)
     assert all(float(np.float32(x)) != x and dtype == np.float64 for x, dtype in seen)
@@ -95,8 +94,8 @@ def test_two_threads_run_one_function_at_once_and_each_makes_its_own_calls():
     model = model_of(own)
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(run, [0.7, 0.0])
-    assert_right(first, EXACT, most_error=np.inf)
-    assert_right(second, stats.norm.logpdf(0, 0, np.sqrt(2)), most_error=np.inf)
+    assert_right(first)
+    assert_right(second, stats.norm.logpdf(0, 0, np.sqrt(2)))
 
 
 @pytest.mark.parametrize("moment", [5, 2100], ids=["among prior draws", "within the moves"])
@@ -137,7 +136,7 @@ def test_scratch_space_in_args_is_allowed():
         space[:] = x
         return unit(space[0])
 
-    assert_right(sj.run(0, model_of(scratch, np.zeros(1)), QUICK), EXACT, most_error=np.inf)
+    assert_right(sj.run(0, model_of(scratch, np.zeros(1)), QUICK))
 
 
 @pytest.mark.parametrize("shape", [(1,), (1, 1)])
