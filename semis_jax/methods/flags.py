@@ -23,10 +23,11 @@ class Flag(enum.IntFlag):
     PRECISION = enum.auto()
     FEW_SEEDS = enum.auto()
     SHRINK_LIMIT = enum.auto()
+    SHORT_SEARCH = enum.auto()
 
 
-# These leave the stated error true. Every other flag makes a result unreliable.
-HARMLESS = Flag.CALL_LIMIT | Flag.SHRINK_LIMIT
+# These are no sign that the stated error is false. Every other flag makes a result unreliable.
+HARMLESS = Flag.CALL_LIMIT | Flag.SHRINK_LIMIT | Flag.SHORT_SEARCH
 
 _MORE = "Raise max_calls with SeMIS(), or num_samples with another method"
 
@@ -77,6 +78,10 @@ WARNINGS = {
     Flag.SHRINK_LIMIT: (
         "A few slices reached the limit on shrinking, and those chains stayed in place for a "
         "step. If the posterior is very narrow, use float64."
+    ),
+    Flag.SHORT_SEARCH: (
+        "The search for other modes was cut short by max_calls, so a narrow or distant one may "
+        "be missing. Raise max_calls unless you know that there is none."
     ),
 }
 

@@ -11,9 +11,9 @@ from semis_jax.maths.symmetry import is_trivial, scattered
 from semis_jax.maths.variates import normals
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.default import bridge, verdict
-from semis_jax.methods.default.course import findings, with_every_call
+from semis_jax.methods.default.course import budget, findings, with_every_call
 from semis_jax.methods.default.islands import merged
-from semis_jax.methods.default.schedule import has_fresh_news
+from semis_jax.methods.default.schedule import has_fresh_news, is_cut_short
 from semis_jax.methods.default.state import CPU_CHAINS, State
 from semis_jax.methods.default.tempering import log_posterior_weights
 from semis_jax.methods.flags import Flag, flag_if
@@ -77,5 +77,8 @@ def _flags(state: State) -> Array:
         xp.where(state.tuning.use_gradient, 0.0, state.tuning.open_share),
     )
     found |= flag_if(Flag.CALL_LIMIT, ~seen.reached_goals & (status.flags == 0))
+    # The search's usual calls go with the number of chains, which only the budget lowers.
+    is_short = (chains < CPU_CHAINS) | is_cut_short(seen.search, budget(state))
+    found |= flag_if(Flag.SHORT_SEARCH, is_short & (status.flags == 0))
     unfinished = flag_if(Flag.UNFINISHED, status.flags & ~int(Flag.NOISY) == 0)
     return xp.where(state.history.kept > 0, found, unfinished)

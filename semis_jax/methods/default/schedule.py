@@ -194,6 +194,10 @@ def _is_short(search: Effort) -> Array:
     return (search.calls < usual) | (search.calls / PATIENCE < search.calls_at_news)
 
 
+def is_cut_short(search: Effort, budget: Budget) -> Array:
+    return search.is_possible & _is_short(search) & (budget.spent_share >= SEARCHING_SHARE)
+
+
 def has_fresh_news(search: Effort) -> Array:
     return search.has_hybrids | (search.calls / LEAST_PATIENCE < search.calls_at_news)
 

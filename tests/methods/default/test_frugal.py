@@ -20,6 +20,7 @@ from semis_jax.methods.contract import DONE
 from semis_jax.methods.default.frugal import draws, schedule
 from semis_jax.methods.default.frugal.schedule import Checks, Findings, History, Stage
 from semis_jax.methods.default.frugal.surprise import surprises
+from semis_jax.methods.flags import WARNINGS, Flag
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
 
@@ -89,6 +90,7 @@ def test_a_small_budget_is_kept_and_gives_no_wrong_answer(budget):
     result = sj.run(0, MODEL, sj.SeMIS(max_calls=budget))
     assert result.num_calls <= budget and result.warnings
     assert not result.reliable or abs(result.log_evidence - EXACT) < 4 * result.log_evidence_error
+    assert not result.reliable or WARNINGS[Flag.SHORT_SEARCH] in result.warnings
 
 
 def test_the_balance_heuristic_weighs_every_batch():

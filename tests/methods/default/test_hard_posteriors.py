@@ -10,6 +10,7 @@ from scipy import stats
 import semis_jax as sj
 from bench.hard.cases import named
 from bench.hard.generator import generated
+from semis_jax.methods.flags import WARNINGS, Flag
 
 pytestmark = pytest.mark.slow
 
@@ -23,7 +24,13 @@ def right_run(key, model, log_evidence):
 @pytest.mark.parametrize("name", ["spike", "ordered", "turned-banana-20"])
 def test_a_named_problem(name):
     problem = named(name)
-    right_run(0, problem.model, problem.log_evidence)
+    assert not right_run(0, problem.model, problem.log_evidence).warnings
+
+
+@pytest.mark.parametrize("max_calls", [16_000, 64_000])
+def test_a_budget_that_cuts_the_search_short_says_so(max_calls):
+    result = sj.run(2000, named("spike").model, sj.SeMIS(max_calls=max_calls), progress=False)
+    assert WARNINGS[Flag.SHORT_SEARCH] in result.warnings
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,7 @@ def test_a_small_budget_is_kept_and_gives_no_wrong_answer(max_calls):
     is_right = abs(result.log_evidence - exact) < 4 * result.log_evidence_error
     assert is_right if result.reliable else result.warnings
     assert result.reliable or max_calls < 30_000
+    assert not result.reliable or WARNINGS[Flag.SHORT_SEARCH] in result.warnings
 
 
 @pytest.mark.slow

@@ -36,9 +36,11 @@ def _flags(state: Frugal) -> Array:
         return flag_if(Flag.UNFINISHED, seen.flags == 0)
     is_unsearched = schedule.may_lack_modes(history, seen) or history.gained >= LARGE_GAIN
     is_unsearched |= history.news > 0 and history.quiet == 0
+    is_short = not (seen.can_search or schedule.is_searched(history))
     return (
         flag_if(Flag.HEAVY_TAIL, seen.checks.heavy_tail or history.efficiency <= schedule.TRUSTED)
         | flag_if(Flag.DISAGREEMENT, seen.checks.disagree)
         | flag_if(Flag.MISSED_PEAK, seen.checks.stray or is_unsearched)
         | flag_if(Flag.CALL_LIMIT, not seen.reached_goals and seen.flags == 0)
+        | flag_if(Flag.SHORT_SEARCH, is_short and seen.flags == 0)
     )

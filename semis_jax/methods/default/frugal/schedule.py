@@ -94,7 +94,7 @@ def next_stage(history: History, findings: Findings) -> int:
         (findings.is_full or history.is_refuted, DONE),
         (not at_posterior and 0 < history.efficiency < POOR, Stage.EXPLORE),
         (not at_posterior, Stage.DRAW),
-        (has_settled and findings.can_search and not _is_searched(history), Stage.SEARCH),
+        (has_settled and findings.can_search and not is_searched(history), Stage.SEARCH),
         (_must_explore(history, findings.checks) and not history.is_fit_due, Stage.EXPLORE),
     )
     return next((int(stage) for applies, stage in rules if applies), int(Stage.DRAW))
@@ -131,20 +131,20 @@ def is_lost(history: History, findings: Findings) -> bool:
     return (
         history.failures >= (MOST_FOLDED_FAILURES if findings.copies > 1 else MOST_FAILURES)
         or may_lack_modes(history, findings)
-        or (is_spent and findings.reached_goals and _is_searched(history))
+        or (is_spent and findings.reached_goals and is_searched(history))
         or findings.is_full
     )
 
 
 def _is_finished(history: History, findings: Findings) -> bool:
     is_open = history.is_fit_due or _must_explore(history, findings.checks)
-    is_open |= findings.can_search and not _is_searched(history)
+    is_open |= findings.can_search and not is_searched(history)
     is_sound = not (any(findings.checks) or may_lack_modes(history, findings))
     is_sound &= history.efficiency > TRUSTED and history.gained < LARGE_GAIN
     return history.batches > 0 and findings.reached_goals and is_sound and not is_open
 
 
-def _is_searched(history: History) -> bool:
+def is_searched(history: History) -> bool:
     return history.quiet >= 1 + math.log2(history.peaks) + QUIET_AFTER_NEWS * (history.news > 0)
 
 

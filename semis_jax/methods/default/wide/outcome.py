@@ -10,7 +10,7 @@ from semis_jax.maths.runtime.trees import choose, filled
 from semis_jax.maths.symmetry import no_symmetry
 from semis_jax.methods.contract import Outcome
 from semis_jax.methods.default import bridge, verdict
-from semis_jax.methods.default.wide.state import Wide
+from semis_jax.methods.default.wide.state import CPU_CHAINS, Wide
 from semis_jax.methods.default.wide.steps import findings
 from semis_jax.methods.flags import Flag, flag_if
 
@@ -55,5 +55,7 @@ def _flags(state: Wide) -> Array:
         state.watch.checks, no, state.history.is_rugged | ~state.history.is_tried, no, xp.zeros(())
     )
     found |= flag_if(Flag.CALL_LIMIT, ~findings(state).reached_goals & (status.flags | found == 0))
+    is_short = len(state.chains.position) < CPU_CHAINS  # which only the budget lowers
+    found |= flag_if(Flag.SHORT_SEARCH, is_short & (status.flags == 0))
     unfinished = flag_if(Flag.UNFINISHED, status.flags & ~int(Flag.NOISY) == 0)
     return xp.where(state.history.kept > 0, found, unfinished)
