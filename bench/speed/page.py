@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.pages import fill_page, table
-from bench.speed.cases import OURS, PACKAGES, PEERS, PROBLEMS, TARGETS, ladder
+from bench.pages import fill_page, table, thousands
+from bench.speed.cases import OURS, OURS_ON_A_BUDGET, PACKAGES, PEERS, PROBLEMS, TARGETS, ladder
 from bench.speed.reach import Cost, Reach, Rung, reach, summarise
 from bench.store import stored_runs
 
+# A run is wrong if it is this many stated errors off.
+WRONG = 5
 # By problem and sampler. A ladder on which no run ended has no rungs; one not tried is absent.
 Study = dict[tuple[str, str], list[Rung]]
 
@@ -65,6 +67,16 @@ def lead_rows(study: Study, target: float) -> Iterator[list]:
             yield [name, rounded(study[name, OURS][-1].rmse), *_cells(ours), *peers]
 
 
+def budget_rows(output: Path) -> Iterator[list]:
+    for name in PROBLEMS:
+        for case in ladder(OURS_ON_A_BUDGET, name):
+            if rung := summarise(runs := stored_runs(case.path(output))):
+                reliable = [run for run in runs if run.get("reliable")]
+                wrong = sum(abs(run["miss"]) > WRONG * run["stated_error"] for run in reliable)
+                figures = rounded(rung.rmse), f"{len(reliable)} of {rung.runs}", wrong
+                yield [name, thousands(case.effort["max_calls"]), *figures]
+
+
 def setting(output: Path) -> str:
     ended = [
         (sampler, run)
@@ -82,9 +94,11 @@ def write_tables(page: Path, output: Path) -> None:
     study, units = read_study(output), ("warm, s", "first, s", "calls")
     lead = ["problem", "our RMSE", *units, *(f"best peer: {name}" for name in Cost._fields)]
     costs = [f"to {target}: {unit}" for target in TARGETS for unit in units]
+    budget = ["problem", "`max_calls`", "RMSE", "reliable", "wrong and reliable"]
     parts = {
         "setting": setting(output),
         "lead": table(lead, lead_rows(study, min(TARGETS))),
         "ladders": table(["problem", "sampler", *costs, "last RMSE (runs)"], ladder_rows(study)),
+        "budget": table(budget, budget_rows(output)),
     }
     fill_page(page, parts)

@@ -27,6 +27,7 @@ def crash(case, plan, pipe):
     raise SystemExit(1)
 
 
+@pytest.mark.slow
 def test_a_time_out_and_a_crash_are_recorded_as_such():
     plan = speed.Plan(run_seconds=2)
     hung = list(speed.records(CASE, plan, hang_in_second_run))
@@ -39,6 +40,7 @@ def slow_to_start(case, plan, pipe):
         pipe.send(message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "seconds"), [("jaxns", [100, 1]), ("nautilus", [100])])
 def test_a_long_compile_is_followed_by_a_warm_run(sampler, seconds):
     runs = speed.records(CASE._replace(sampler=sampler), speed.Plan(), slow_to_start)
@@ -99,6 +101,13 @@ def test_the_lead_is_over_the_best_peer_of_each_kind(tmp_path):
     page = (tmp_path / "speed.md").read_text()
     assert "| 2 | 15 | 1k | 0.5× nuts-bridge | *0.73×* jaxns | *0.4×* jaxns |" in page
     assert "| eggbox | dynesty | – | – | – | – | – | – | no run ended |" in page
+
+
+def test_a_budgets_wrong_runs_count_only_where_they_are_marked_reliable(tmp_path):
+    for miss, reliable in ((0.0, True), (2.0, True), (2.0, False), (0.0, False)):
+        record = run(miss, stated=0.1) | {"reliable": reliable}
+        store_run(Case("semis-budget", "spike", 0).path(tmp_path), record)
+    assert list(speed_page.budget_rows(tmp_path)) == [["spike", "16k", "1.4", "2 of 4", 1]]
 
 
 def test_the_peers_bridge_finds_a_known_constant():
