@@ -46,4 +46,4 @@ $(VENV)/has-core: pyproject.toml | $(BIN)/python
 
 $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
-	@touch $@
+	@touch $@ $(if $(filter dev,$*),$(VENV)/has-docs $(VENV)/has-test)

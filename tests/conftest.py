@@ -12,9 +12,11 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time is compiling. The driver asks for the same, but tests jit much else.
+# The workers fill the cores, so threads within one only cost time.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1"
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_multi_thread_eigen=false"
     + " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10."),
 )
 
@@ -32,6 +34,11 @@ def pytest_configure(config):
 # These have tests of minutes. If one came last, the other worker would wait for it.
 LONG_FILES = ("test_traced.py", "test_site.py", "test_wide.py", "test_lower_bounds.py")
 LONG_FILES += ("test_pymc_models.py", "test_bilby.py", "test_structural_commands.py")
+
+
+def pytest_itemcollected(item):
+    if item.get_closest_marker("long"):
+        item.add_marker("slow")
 
 
 @pytest.hookimpl(trylast=True)

@@ -5,7 +5,7 @@ import pytest
 from bench import device
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_writes_a_table_names_what_failed_and_goes_on_from_what_is_stored(
     tmp_path, monkeypatch, capsys
 ):

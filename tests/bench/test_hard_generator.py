@@ -135,7 +135,7 @@ def test_a_spike_leaves_a_trace_near_the_centre_of_a_traceable_component_only():
     assert nested((0, 0.3), (0, 0.001), (0, 0.015)) == [True, True, True]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_shortcut_in_the_rule_changes_no_problem(monkeypatch):
     seeds = [seed for seed in range(90) if seed % len(KINDS) < 2]
     quick = [generated(seed) for seed in seeds]
@@ -156,7 +156,7 @@ def test_the_box_holds_turned_curves():
     assert outside <= stats.poisson.isf(1e-3, LEAK * count)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_problems_span_the_kinds_and_dimensions():
     problems = [generated(seed) for seed in range(240)]
     assert all(np.isfinite(problem.log_evidence) for problem in problems)

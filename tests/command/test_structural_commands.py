@@ -74,7 +74,7 @@ def test_bad_input_is_named(semis, line, message):
     assert (status, output) == (1, "") and message in errors
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_buildings_damage_is_located_from_pooled_records(semis, tmp_path):
     line = "damage building.txt --reference sheet.csv --current now1.npy now2.npy --rate 50"
     line += " --target-error 0.1"

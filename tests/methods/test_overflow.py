@@ -70,6 +70,7 @@ def test_a_numpy_likelihood():
     assert_excused(sj.run(0, model), of_spread(HEAVY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", hard.EVERY_METHOD)
 def test_nan_near_the_posterior_is_an_error_though_there_are_overflows_too(method):
     with pytest.raises(ValueError, match=r"NaN at x = [12]\.\d"):
@@ -101,7 +102,7 @@ def test_nan_that_is_no_harmless_overflow_is_an_error(log_likelihood, prior):
         sj.run(0, sj.Model(log_likelihood, prior))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_study_and_a_traced_run_judge_each_data_set():
     method, edges = hard.METHODS["paper"], np.array([np.inf, 1.5])
     model = sj.Model(spread, HEAVY, (Y, np.inf))

@@ -42,7 +42,7 @@ def test_all_that_a_user_installs_has_a_lower_bound():
     assert [name for name, version in bounds.items() if version is None] == []
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(
     PROJECT["requires-python"] != ">={}.{}".format(*sys.version_info),
     reason="the oldest versions have wheels for the oldest Python",

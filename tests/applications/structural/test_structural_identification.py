@@ -134,7 +134,7 @@ def test_the_weimar_frames_published_modes_are_found():
     assert np.sum(weimar_errors(5)[1] < 0.005) >= 10 and np.all(weimar_errors(6)[1] < 0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_frequency_intervals_cover_the_truth():
     errors, _, spurious = standard_errors(1, range(50))
     assert np.mean(np.abs(errors) < 1.96) >= 0.88 and spurious == 0

@@ -153,6 +153,7 @@ def reference():
     return update(0, exact_modes(BUILDING))
 
 
+@pytest.mark.slow
 def test_the_evidence_and_posterior_match_quadrature(reference):
     axis = np.linspace(0.6, 1.4, 161)
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
@@ -165,6 +166,7 @@ def test_the_evidence_and_posterior_match_quadrature(reference):
     assert np.all(np.abs(error) < 4 * reference.stiffness.std(axis=0) / np.sqrt(result.ess))
 
 
+@pytest.mark.slow
 def test_damage_is_located_from_a_record(reference):
     damaged = structural.shear_building([2e6, 3e6], [1e3, 1e3])
     modes = structural.identify_modes(structural.simulate_record(damaged, 0, rate=50.0), 50.0)
@@ -176,11 +178,13 @@ def test_damage_is_located_from_a_record(reference):
     assert "storey 1" in damage.summary() and "floor 2" in current.summary()
 
 
+@pytest.mark.slow
 def test_an_update_compared_with_itself_keeps_its_uncertainty(reference):
     deviation = structural.assess_damage(reference, reference).deviation
     np.testing.assert_allclose(deviation, np.sqrt(2) * reference.stiffness.std(axis=0), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_weak_data_give_no_verdict(reference):
     vague = update(2, exact_modes(BUILDING), model_error=ModelError(0.5, 0.5))
     damage = structural.assess_damage(vague, reference)
@@ -188,6 +192,7 @@ def test_weak_data_give_no_verdict(reference):
     assert "in the reference, the data add little" in damage.summary()
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_fit_gives_no_verdict(reference):
     true = exact_modes(BUILDING, 0.8)
     wrong = update(3, Modes(true.frequencies * [1, 0.8], true.shapes))
@@ -200,6 +205,7 @@ def test_a_mode_counted_twice_is_reported():
     assert any("Modes 1 and 2 pair with the same" in warning for warning in twice.warnings)
 
 
+@pytest.mark.slow
 def test_updates_of_different_models_are_not_compared(reference):
     other = structural.shear_building([5e6, 3e6], [1e3, 1e3])
     current = structural.update_structure(5, other, reference.modes, METHOD, fixed_masses=True)

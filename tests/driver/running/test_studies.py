@@ -30,6 +30,7 @@ def test_batched_runs_are_the_single_runs_whatever_their_length():
         assert_same(result, sj.run(key, make_model(noise=noise), METHOD), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_lanes_are_refilled_while_a_long_run_goes_on_and_such_a_batch_resumes(tmp_path):
     args, steps = stack(*(data(noise=noise) for noise in [0.15, *[1.5] * 5])), []
     options = {"args": args, "batch_size": 2}

@@ -20,6 +20,7 @@ def of_data(key, args, scale=1.0, method=METHOD, **options):
     return sj.log_evidence(key, sj.Model(log_likelihood, prior, args), method, **options)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_it_is_the_run_or_nan_with_a_nan_gradient():
     sets = [
         data(),

@@ -58,6 +58,7 @@ def rewrite(content, path, **changes):
         np.savez(file, **(dict(members) | changes))
 
 
+@pytest.mark.slow
 @seeded
 @given(samples=trees, value=st.floats(), warning=st.text())
 def test_any_result_comes_back_the_same(path, samples, value, warning):

@@ -47,7 +47,7 @@ def test_a_peak_that_the_ladder_misses_gets_its_share_of_the_posterior():
     assert abs(share - 0.7) < 4 * np.sqrt(0.7 * 0.3 / result.ess)
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["heavy-tails", "curves"])
 def test_a_starved_run_keeps_its_budget_and_is_right_or_says_so(name):
     problem = other_shapes.unseen(name)

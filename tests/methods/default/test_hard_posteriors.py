@@ -33,6 +33,7 @@ def test_a_budget_that_cuts_the_search_short_says_so(max_calls):
     assert WARNINGS[Flag.SHORT_SEARCH] in result.warnings
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed",
     [

@@ -45,6 +45,7 @@ def mixture(dimension, distance, width, log_mass):
     return model, np.logaddexp(0, log_mass)
 
 
+@pytest.mark.slow
 def test_an_inverse_problem_gives_its_evidence_and_its_posterior(precision):
     _, model, exact = inverse(NARROW)
     result = sj.run(0, model)
@@ -202,7 +203,7 @@ def test_two_modes_are_handed_over_to_a_dense_run_which_resumes(tmp_path):
     assert abs(share - 0.5) < 4 * 0.5 / math.sqrt(result.ess)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_runs_traced_and_in_a_batch():
     _, model, exact = inverse(WIDE, 5)
     value = jax.jit(lambda key: sj.log_evidence(key, model, QUICK, strict=True))(jax.random.key(0))

@@ -208,7 +208,7 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mpi_ends_when_a_rank_dies_and_then_resumes(alone, tmp_path):
     launcher = Path(sys.executable).with_name("mpiexec")
     if not launcher.exists():

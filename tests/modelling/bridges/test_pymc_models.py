@@ -173,6 +173,7 @@ def groups_with_a_gap():
 
 GALLERY = [regression, hierarchy, dirichlet, lkj, truncated, ordinal, mixture, random_walk]
 GALLERY += [gaussian_process, survival, groups_with_a_gap]
+LONGEST = (lkj, random_walk, gaussian_process)
 
 
 def built(build):
@@ -187,7 +188,11 @@ def assert_right(result, exact):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", GALLERY[1:], ids=lambda build: build.__name__)
+@pytest.mark.parametrize(
+    "build",
+    [pytest.param(each, marks=[pytest.mark.long] * (each in LONGEST)) for each in GALLERY[1:]],
+    ids=lambda build: build.__name__,
+)
 def test_the_exact_evidence(build):
     model, exact = built(build)
     result = sj.run(0, sj.Model.from_pymc(model))
@@ -295,7 +300,7 @@ assert abs(result.log_evidence + 2.69315) < 4 * result.log_evidence_error
     assert (finished.returncode, finished.stdout) == (0, ""), finished.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_trace_is_bridged_with_its_order_normalised():
     model, exact = built(mixture)
     options = {"chains": 4, "cores": 1, "tune": 300, "progressbar": False, "quiet": True}
