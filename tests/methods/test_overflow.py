@@ -113,6 +113,7 @@ def test_a_study_and_a_traced_run_judge_each_data_set():
     np.testing.assert_allclose(values, study.log_evidence)
 
 
+@pytest.mark.slow
 def test_a_fault_ends_each_run_of_a_study_at_its_first_step():
     model = sj.Model(spread, HEAVY, (Y, 1.5))
     study = sj.run_many(range(2), model)

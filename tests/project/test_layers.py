@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import semis_jax
 
 PACKAGE = Path(semis_jax.__file__).parent
@@ -68,6 +70,7 @@ def test_applications_and_plugins_use_the_public_interface_only():
     assert used and private == []
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_starts_no_backend_and_loads_no_extra():
     script = """
 import sys, jax

@@ -122,6 +122,7 @@ def test_selecting_and_scaling_keep_the_covariance():
     assert (modes.frequency_deviations[0], modes.shape_deviations[0]) == pytest.approx((3, 0.5))
 
 
+@pytest.mark.slow
 def test_one_mode_follows_the_uncertainty_laws():
     count = 60
     for law, stated, observed in uncertainty_laws(range(count)).values():

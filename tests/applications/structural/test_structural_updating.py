@@ -200,6 +200,7 @@ def test_a_model_that_cannot_fit_gives_no_verdict(reference):
     assert structural.assess_damage(reference, wrong).verdicts == ("undetermined",) * 2
 
 
+@pytest.mark.slow
 def test_a_mode_counted_twice_is_reported():
     twice = update(4, exact_modes(BUILDING).select([0, 0]))
     assert any("Modes 1 and 2 pair with the same" in warning for warning in twice.warnings)

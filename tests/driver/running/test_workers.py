@@ -70,6 +70,7 @@ def steps_of(result):
     return 2 * len(result.levels)
 
 
+@pytest.mark.slow
 def test_workers_make_runs_to_the_same_bits_in_the_callers_precision(crews, precision):
     model = sj.Model(lambda *given: log_likelihood(*given), {"mean": sj.Normal(0, 1, 2)}, data())
     study, steps = patient_study(crews, model)

@@ -220,6 +220,7 @@ def test_a_full_disk_loses_neither_the_checkpoint_nor_the_run(path, caplog):
     assert_same(sj.run(0, make_model(), METHOD, checkpoint=path), alone)
 
 
+@pytest.mark.slow
 def test_a_study_resumes_to_the_same_bits_with_its_failures(path):
     args = stack(data(), data(edge=1.0, beyond=np.nan), *(data(noise=n) for n in (0.5, 1, 2, 0.6)))
 

@@ -1,5 +1,6 @@
 """The default method goes on from a checkpoint of any version, and from one of another layout."""
 
+import dataclasses
 import shutil
 
 import numpy as np
@@ -24,6 +25,7 @@ import semis_jax as sj
 from semis_jax.maths.proposals import families
 from semis_jax.maths.proposals.marginal import Marginal
 from semis_jax.methods.default.recovery import RECORD
+from semis_jax.methods.flags import WARNINGS, Flag
 
 FURTHER = sj.SeMIS(target_error=0.001, min_ess=300)
 every_version = pytest.mark.parametrize("version", [1, 2])
@@ -59,7 +61,9 @@ def test_a_finished_run_of_version_1_gives_the_result_that_it_gave_then(path):
     stored(path, 1, "finished")
     result, steps = resume(path)
     assert steps == 0
-    assert_same(result, sj.load(DATA / "result-1-curved.npz"), rtol=1e-12)
+    then = sj.load(DATA / "result-1-curved.npz")
+    warnings = (*then.warnings, WARNINGS[Flag.SHORT_SEARCH])  # its budget was small
+    assert_same(result, dataclasses.replace(then, warnings=warnings), rtol=1e-12)
 
 
 def test_a_finished_run_of_version_2_gives_the_result_that_it_holds(path):
@@ -138,6 +142,7 @@ def test_a_change_to_the_families_keeps_the_rounds(path, monkeypatch, version, c
         assert (later["state/watch/checks/acceptance"] < 0.7) == uses_student
 
 
+@pytest.mark.slow
 def test_a_wide_run_of_version_2_goes_on(path):
     shutil.copy(DATA / "checkpoint-2-wide.npz", path)
     steps = []
@@ -150,6 +155,7 @@ def test_a_wide_run_of_version_2_goes_on(path):
     assert steps.count(0) == max(steps) + 2
 
 
+@pytest.mark.slow
 def test_a_frugal_run_of_version_2_goes_on_with_its_blobs(path):
     shutil.copy(DATA / "checkpoint-2-frugal.npz", path)
     resumed, whole = [], []

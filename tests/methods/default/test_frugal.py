@@ -90,7 +90,9 @@ def test_a_small_budget_is_kept_and_gives_no_wrong_answer(budget):
     result = sj.run(0, MODEL, sj.SeMIS(max_calls=budget))
     assert result.num_calls <= budget and result.warnings
     assert not result.reliable or abs(result.log_evidence - EXACT) < 4 * result.log_evidence_error
-    assert not result.reliable or WARNINGS[Flag.SHORT_SEARCH] in result.warnings
+    assert not result.reliable or (WARNINGS[Flag.SHORT_SEARCH] in result.warnings) == (
+        budget < 3000
+    )
 
 
 def test_the_balance_heuristic_weighs_every_batch():

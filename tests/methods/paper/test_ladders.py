@@ -17,6 +17,10 @@ from semis_jax.methods.paper.ladder import SliceMove
 
 every_ladder = pytest.mark.parametrize("name", hard.LADDERS)
 
+float32_is_slow = pytest.mark.parametrize(
+    "precision", [pytest.param("float32", marks=pytest.mark.slow), "float64"], indirect=True
+)
+
 
 def recorded(name, case, seed=0):
     """Each level's ln L and cap in float64, the draws made from each, and the run's outcome."""
@@ -39,6 +43,7 @@ def mean_acceptances(likelihoods, caps, sizes):
     return [np.sum(wall(row, upper) / wall(row, lower)) / size for row, lower, upper, size in steps]
 
 
+@float32_is_slow
 @pytest.mark.parametrize("case", ["peak", "steps", "unbounded", "-1e30 on 99%"])
 def test_the_estimates_are_equations_18_9_and_25(case, precision):
     likelihoods, caps, sizes, outcome = recorded("paper", case)
@@ -53,6 +58,7 @@ def test_the_estimates_are_equations_18_9_and_25(case, precision):
     assert math.log(outcome.weight_ess) == close(math.log(weights.sum() ** 2 / (weights**2).sum()))
 
 
+@float32_is_slow
 def test_every_level_but_the_last_accepts_p(precision):
     likelihoods, caps, sizes, _ = recorded("paper", "peak")
     *inner, last = mean_acceptances(likelihoods, caps, sizes)
@@ -135,6 +141,7 @@ def test_max_calls_is_never_passed_and_a_larger_one_finishes_the_run(name, max_c
         np.testing.assert_array_equal(resumed.log_weights, whole.log_weights)
 
 
+@float32_is_slow
 def test_a_level_traces_once_for_all_levels_keys_and_data(precision, monkeypatch):
     traces, move = [], SliceMove.__call__
     monkeypatch.setattr(SliceMove, "__call__", lambda *given: traces.append(1) or move(*given))
