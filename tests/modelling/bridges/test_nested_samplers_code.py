@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from agreement import assert_right
 from driver_support import interrupt_after
 from scipy import special, stats
 
@@ -29,6 +28,10 @@ def by_scipy(cube):
     return [10 * cube[0] - 5, stats.norm.ppf(cube[1], scale=2)]
 
 
+def assert_right(result, exact=EXACT):
+    assert result.reliable and abs(result.log_evidence - exact) < 4 * result.log_evidence_error
+
+
 @pytest.mark.parametrize(
     "prior",
     [
@@ -52,7 +55,7 @@ def test_a_run_of_it_reports_them_with_numpy_derived(precision, tmp_path):
 
     model = sj.Model.from_numpy(log_likelihood, sj.UnitCube(in_place, 2), derived=derived)
     result = sj.run(0, model, QUICK, checkpoint=tmp_path / "run.npz")
-    assert_right(result, EXACT, most_error=np.inf)
+    assert_right(result)
     np.testing.assert_allclose(result.samples["x"][:, 1], 2 * result.positions[:, 1], atol=1e-3)
     assert (result.samples["far"] == (np.linalg.norm(result.samples["x"], axis=1) > 1)).all()
     again = sj.run(0, model, QUICK, checkpoint=tmp_path / "run.npz")
@@ -102,7 +105,7 @@ def test_blobs_join_the_samples_at_no_extra_call(method, vectorized):
 def test_blobs_outlive_a_checkpoint_and_follow_refreshed_draws(tmp_path):
     model = sj.Model.from_numpy(Counted(), sj.Normal(shape=2), vectorized=True, blobs=True)
     whole, path = sj.run(0, model, QUICK), tmp_path / "run.npz"
-    assert_right(whole, BLOB_EXACT, most_error=np.inf)
+    assert_right(whole, BLOB_EXACT)
     with pytest.raises(KeyboardInterrupt), interrupt_after(4):
         sj.run(0, model, QUICK, checkpoint=path)
     for _ in range(2):
@@ -138,7 +141,7 @@ def test_a_plain_number_is_a_fixed_parameter(build, precision, tmp_path):
     model = build(fit, {"mean": sj.Normal(), "noise": NOISE, "data": DATA, "index": 1})
     result = sj.run(0, model, QUICK)
     assert model.dimension == 1 and np.allclose(result.samples["noise"], NOISE)
-    assert_right(result, stats.norm.logpdf(DATA[1], scale=np.hypot(1, NOISE)), most_error=np.inf)
+    assert_right(result, stats.norm.logpdf(DATA[1], scale=np.hypot(1, NOISE)))
     assert "noise" in result.summary() and len(result.modes) == 1
     if precision == "float64":
         sj.plot_corner(result).savefig(tmp_path / "corner.png")
