@@ -17,7 +17,6 @@ import numpy as np
 
 import semis_jax as sj
 from bench import store
-from bench.store import parser_of
 from semis_jax.applications import structural
 from semis_jax.applications.structural import case_study
 from semis_jax.applications.structural.frame import UNBRACED_STOREYS
@@ -176,7 +175,7 @@ STUDIES = {
 
 
 def main() -> None:
-    parser = parser_of(__doc__)
+    parser = store.parser_of(__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     names = parser.parse_args().studies or list(STUDIES)
     if unknown := set(names) - set(STUDIES):
