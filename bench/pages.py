@@ -4,6 +4,17 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+# A normal error is this far out less than once in a million runs, so no study sees it by chance.
+WRONG_ERRORS = 5
+
+
+def is_wrong(miss: ArrayLike, error: ArrayLike) -> np.ndarray:
+    """Whether a run is further off than its stated error allows. A NaN is."""
+    return ~(np.abs(miss) <= WRONG_ERRORS * np.asarray(error))
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]

@@ -15,7 +15,7 @@ import numpy as np
 
 import semis_jax as sj
 from bench.accuracy.other_shapes import unseen
-from bench.pages import fill_page, table
+from bench.pages import fill_page, is_wrong, table
 from bench.store import OUTPUT, ROOT, parser_of, store_run, stored_runs
 from semis_jax.applications.problems import problem
 from semis_jax.maths.proposals import families, fitting
@@ -89,7 +89,7 @@ def row(ablation: str, studies: dict[str, list[dict]]) -> list[object]:
         for field in ("calls", "seconds", "error")
     ]
     reliable = of(ablation, "reliable")
-    wrong = reliable & (np.abs(of(ablation, "miss")) > 5 * of(ablation, "error"))
+    wrong = reliable & is_wrong(of(ablation, "miss"), of(ablation, "error"))
     worst = [f"{each.max():.1f} ({list(studies)[each.argmax()]})" for each in ratios]
     cells = worst if ablation != WHOLE else ["1"] * len(ratios)
     return [ablation, *cells, np.sum(~reliable), wrong.sum()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench.hard.cases import NAMES
 from bench.hard.generator import KINDS
-from bench.pages import fill_page, table, thousands
+from bench.pages import fill_page, is_wrong, table, thousands
 from bench.public_data import BROAD_EPRV
 from bench.store import stored_runs
 
@@ -65,7 +65,7 @@ def _generated_row(records: list[dict]) -> list:
     miss, error, calls, reliable = _columns(records, "miss", "error", "calls", "reliable")
     miss, error = np.abs(miss[reliable]), error[reliable]
     covered = f"{np.mean(miss <= 1.96 * error):.1%}" if reliable.any() else "–"
-    wrong = np.sum(~(miss <= 5 * error))  # NaN counts
+    wrong = is_wrong(miss, error).sum()
     return [reliable.sum(), covered, wrong, thousands(np.median(calls)), np.sum(~reliable)]
 
 

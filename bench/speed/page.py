@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.pages import fill_page, table, thousands
+from bench.pages import fill_page, is_wrong, table, thousands
 from bench.speed.cases import OURS, OURS_ON_A_BUDGET, PACKAGES, PEERS, PROBLEMS, TARGETS, ladder
 from bench.speed.reach import Cost, Reach, Rung, reach, summarise
 from bench.store import stored_runs
 
-# A run is wrong if it is this many stated errors off.
-WRONG = 5
 # By problem and sampler. A ladder on which no run ended has no rungs; one not tried is absent.
 Study = dict[tuple[str, str], list[Rung]]
 
@@ -72,7 +70,7 @@ def budget_rows(output: Path) -> Iterator[list]:
         for case in ladder(OURS_ON_A_BUDGET, name):
             if rung := summarise(runs := stored_runs(case.path(output))):
                 reliable = [run for run in runs if run.get("reliable")]
-                wrong = sum(abs(run["miss"]) > WRONG * run["stated_error"] for run in reliable)
+                wrong = sum(is_wrong(run["miss"], run["stated_error"]) for run in reliable)
                 figures = rounded(rung.rmse), f"{len(reliable)} of {rung.runs}", wrong
                 yield [name, thousands(case.effort["max_calls"]), *figures]
 
