@@ -60,6 +60,15 @@ def test_a_frugal_run_that_loses_one_blocks_mode_says_so():
         assert miss < 5 * result.log_evidence_error or not result.reliable
 
 
+@pytest.mark.long
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The search misses a small basin.")
+def test_a_run_that_loses_one_mode_among_22_blocks_says_so():
+    problem = generated(17105)
+    result = sj.run(3, problem.model, progress=False)
+    miss = abs(result.log_evidence - problem.log_evidence)
+    assert miss < 5 * result.log_evidence_error or not result.reliable
+
+
 def test_every_labelling_is_counted_and_sampled():
     problem = named("labels-8")
     result = right_run(0, problem.model, problem.log_evidence)
