@@ -68,14 +68,12 @@ def samples(kind: str, size: int) -> dict:
 
 
 def speed(name: str) -> dict:
-    """A first run, and the mean of five warm ones."""
+    """What would cost time on an accelerator, as the mean of five warm runs."""
     model = cases.regressions(1)[0] if name == "regression" else cases.named(name).model
-    first = run(-1, model)[1]
+    run(-1, model)
     with counts.waits() as waits:
-        results, seconds = zip(*(run(seed, model) for seed in range(5)), strict=True)
+        results = [run(seed, model)[0] for seed in range(5)]
     return {
-        "first_seconds": first,
-        "seconds": np.mean(seconds),
         "calls": np.mean([each.num_calls for each in results]),
         "padding": np.mean([each.num_padding_calls for each in results]),
         "waits": len(waits) / len(results),

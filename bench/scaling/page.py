@@ -61,10 +61,7 @@ TABLES: dict[str, tuple[str, Columns]] = {
             "share of the bare rate": lambda row: f"{row['bare_seconds'] / row['seconds']:.0%}",
         },
     ),
-    "speed": (
-        "problem",
-        {**CALLS, **FIRST, **SECONDS, **WASTE, "waits": lambda row: f"{row['waits']:.0f}"},
-    ),
+    "speed": ("problem", {**CALLS, **WASTE, "waits": lambda row: f"{row['waits']:.0f}"}),
     "samples": ("setting", {**CALLS, **SECONDS, **MEMORY}),
     "study": (
         "study",
