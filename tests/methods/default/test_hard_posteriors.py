@@ -21,6 +21,12 @@ def right_run(key, model, log_evidence):
     return result
 
 
+def assert_right_or_says_so(key, problem, method):
+    result = sj.run(key, problem.model, method, progress=False)
+    miss = abs(result.log_evidence - problem.log_evidence)
+    assert miss < 5 * result.log_evidence_error or not result.reliable
+
+
 @pytest.mark.parametrize("name", ["spike", "ordered", "turned-banana-20"])
 def test_a_named_problem(name):
     problem = named(name)
@@ -55,18 +61,13 @@ def test_a_frugal_run_that_loses_one_blocks_mode_says_so():
     """About every second key fails, and which ones depends on the processor's rounding."""
     problem, method = generated(17231), sj.SeMIS(max_calls=240_000)  # too few to hand over
     for key in range(17231, 17237):
-        result = sj.run(key, problem.model, method, progress=False)
-        miss = abs(result.log_evidence - problem.log_evidence)
-        assert miss < 5 * result.log_evidence_error or not result.reliable
+        assert_right_or_says_so(key, problem, method)
 
 
 @pytest.mark.long
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="The search misses a small basin.")
 def test_a_run_that_loses_one_mode_among_22_blocks_says_so():
-    problem = generated(17105)
-    result = sj.run(3, problem.model, progress=False)
-    miss = abs(result.log_evidence - problem.log_evidence)
-    assert miss < 5 * result.log_evidence_error or not result.reliable
+    assert_right_or_says_so(3, generated(17105), sj.SeMIS())
 
 
 def test_every_labelling_is_counted_and_sampled():
