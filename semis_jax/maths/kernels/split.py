@@ -5,6 +5,7 @@ step is limited only by what that normal gets wrong, and not by the dimension.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,28 +14,57 @@ from jax import Array
 
 from semis_jax.maths.estimators.tempering import Temperature
 from semis_jax.maths.kernels.hamiltonian import DIVERGED, ORDERLY_MARGIN
+from semis_jax.maths.kernels.quick import hashed_normals
 from semis_jax.maths.point import Point, log_prior, score
 from semis_jax.maths.preconditioners.low_rank import Preconditioner
+from semis_jax.maths.proposals.contract import SPARE_NORMALS
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.runtime.arrays import squared_norms
+from semis_jax.maths.warps.scales import Product
+from semis_jax.maths.warps.warp import Warp
 from semis_jax.modelling.evaluation import Tally, evaluate_with_gradient
 from semis_jax.modelling.model import Model
 
 # The turn that gives an independent sample of that normal.
 QUARTER_TURN = math.pi / 2
 
+# From a score to that of the same density in the white coordinates.
+Pull = Callable[[Array], Array]
+
 
 class Target(NamedTuple):
-    """prior × (L / top)^power, and a Student-t proposal q for it."""
+    """prior × (L / top)^power, and a proposal q for it. A warp takes the preconditioner's place."""
 
     preconditioner: Preconditioner
-    tail: Student
+    tail: Student | Product  # q in the white coordinates
     temperature: Temperature
+    warp: Warp | None = None
+
+    def white(self, positions: Array) -> tuple[Array, Array]:
+        """And the log Jacobian of the map to them."""
+        form = self.preconditioner
+        return (
+            self.warp.white(positions) if self.warp else (form.white(positions), form.log_jacobian)
+        )
+
+    def reached(self, old: Array, stride: Array, white: Array) -> tuple[Array, Array, Pull]:
+        """The position after a white stride to `white`, the log Jacobian, and the `Pull` there."""
+        if not self.warp:  # steps add up with less rounding than a narrow posterior's width
+            form = self.preconditioner
+            return old + form.shift(stride), form.log_jacobian, form.pull
+        (position, log_jacobian), pull = jax.vjp(self.warp.positions, white)
+        return position, log_jacobian, lambda score: pull((score, 0 * log_jacobian - 1))[0]
+
+    def draw(self, key: Array, count: int) -> Array:
+        centre = self.preconditioner.centre
+        noise = hashed_normals(key, (count, len(centre) + SPARE_NORMALS + bool(self.warp)))
+        white = self.tail.draw_white(noise, len(centre))
+        return self.reached(centre, white, white)[0]
 
     def log_ratios(self, positions: Array, log_likelihoods: Array) -> Array:
         """ln w, the target over the proposal."""
-        white = self.preconditioner.white(positions)
-        log_density = self.tail.log_density_white(white) + self.preconditioner.log_jacobian
+        white, log_jacobians = self.white(positions)
+        log_density = self.tail.log_density_white(white) + log_jacobians
         log_top, power = self.temperature
         return power * (log_likelihoods - log_top) + (log_prior(positions) - log_density)
 
@@ -47,6 +77,7 @@ class Fate(NamedTuple):
 class _Flight(NamedTuple):
     point: Point
     white: Array
+    log_jacobian: Array
     momentum: Array
     force: Array
     first_gradient: Array
@@ -70,14 +101,13 @@ def split_move(
 
     Given a `share`, the move is on q × w^share, which lies between the proposal and the target.
     """
-    form, tail, power = target.preconditioner, target.tail, target.temperature.power
+    tail, power = target.tail, target.temperature.power
     orderly = model.dimension + ORDERLY_MARGIN
 
-    def force_at(point: Point, white: Array) -> Array:
-        force = form.pull(score(power, point))
+    def force_at(point: Point, white: Array, pull: Pull) -> Array:
+        force = pull(score(power, point))
         if share is not None:
-            stiffness = (tail.freedom + model.dimension) / (tail.spread + squared_norms(white))
-            force = share * force - (1 - share) * stiffness * white
+            force = share * force + (1 - share) * jax.grad(tail.log_density_white)(white)
         # Where L is zero a trajectory follows the normal, and so comes back in good order.
         return jnp.where(point.log_likelihood > -jnp.inf, force, -white)
 
@@ -87,24 +117,34 @@ def split_move(
         pushed = flight.momentum + kick * flight.force
         diverged = flight.diverged | ~(squared_norms(pushed) < DIVERGED * orderly)
         stride = jnp.where(diverged, 0.0, drift * pushed)
-        position, white = flight.point.position + form.shift(stride), flight.white + stride
+        white = flight.white + stride
+        position, log_jacobian, pull = target.reached(flight.point.position, stride, white)
         value, gradient, tally = evaluate_with_gradient(model, position, flight.tally, strict=False)
         point = Point(position, value, gradient)
-        force = force_at(point, white)
+        force = force_at(point, white, pull)
         first = (
             jnp.where(index == 0, gradient, flight.first_gradient) if is_stale else start.gradient
         )
-        return _Flight(point, white, pushed + kick * force, force, first, diverged, tally)
+        return _Flight(
+            point, white, log_jacobian, pushed + kick * force, force, first, diverged, tally
+        )
 
     # A kick, a drift and a kick of these sizes make a rotation where the force is the normal's.
-    sizes, white = (jnp.tan(angle / 2), jnp.sin(angle)), form.white(start.position)
-    force = 0 * white if is_stale else force_at(start, white)
-    flight = _Flight(start, white, momentum, force, start.gradient, jnp.asarray(False), tally)
+    sizes, (white, log_jacobian) = (
+        (jnp.tan(angle / 2), jnp.sin(angle)),
+        target.white(start.position),
+    )
+    force = 0 * white
+    if not is_stale:
+        force = force_at(start, white, target.reached(start.position, force, white)[2])
+    place = start, white, log_jacobian
+    flight = _Flight(*place, momentum, force, start.gradient, jnp.asarray(False), tally)
     flight = jax.lax.fori_loop(0 if is_stale else 1, leaps + 1, leap, flight)
 
     end, kinetic = flight.point, jnp.sum(flight.momentum**2 - momentum**2) / 2
     prior = jnp.sum((start.position - end.position) * (start.position + end.position)) / 2
     gain = power * (end.log_likelihood - start.log_likelihood) + prior
+    gain += log_jacobian - flight.log_jacobian
     if share is not None:
         rise = tail.log_density_white(flight.white) - tail.log_density_white(white)
         gain = share * gain + (1 - share) * rise

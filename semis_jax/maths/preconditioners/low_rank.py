@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.maths.frame import Frame
+from semis_jax.maths.runtime.arrays import namespace
 
 
 class LowRank(NamedTuple):
@@ -37,7 +38,8 @@ class LowRank(NamedTuple):
     @property
     def log_jacobian(self) -> Array:
         """Of the map to white."""
-        return -jnp.log(self.scales).sum() - jnp.log(self.widths).sum()
+        log = namespace(self.scales).log
+        return -log(self.scales).sum() - log(self.widths).sum()
 
     @property
     def deviations(self) -> Array:
@@ -53,6 +55,8 @@ Preconditioner = Frame | LowRank
 
 
 def as_frame(form: LowRank) -> Frame:
-    identity = jnp.eye(len(form.centre))
-    whiten = form._replace(centre=jnp.zeros(())).white(identity)
-    return Frame(form.centre, whiten, form.shift(identity), form.log_jacobian)
+    xp = namespace(form.centre)
+    identity = xp.eye(len(form.centre))
+    whiten = form._replace(centre=xp.zeros(())).white(identity)
+    colour = form.scales * form._stretch(identity, form.widths)
+    return Frame(form.centre, whiten, colour, form.log_jacobian)

@@ -4,6 +4,7 @@ from typing import Any
 
 from semis_jax.methods.contract import DONE
 from semis_jax.methods.default.core import schedule as core_schedule
+from semis_jax.methods.default.core.doubting import Policy, doubts
 from semis_jax.methods.default.core.state import Core
 from semis_jax.methods.default.remedies import schedule
 from semis_jax.methods.default.remedies.frugal import course as frugal_course
@@ -13,7 +14,7 @@ from semis_jax.methods.default.remedies.state import State
 from semis_jax.methods.default.rules import first
 
 
-def explain(policy: core_schedule.Policy, state: Core | State | Frugal) -> str:
+def explain(policy: Policy, state: Core | State | Frugal) -> str:
     """By asking the schedule again."""
     stages: Any
     if isinstance(state, Core):
@@ -27,8 +28,8 @@ def explain(policy: core_schedule.Policy, state: Core | State | Frugal) -> str:
     return f"{part}, {name}: {reason if stage == phase else 'the last step leads to it'}"
 
 
-def _of_core(policy: core_schedule.Policy, state: Core) -> tuple[int, str]:
+def _of_core(policy: Policy, state: Core) -> tuple[int, str]:
     stage, reason = first(core_schedule.rules(policy, state))
-    doubts = core_schedule.doubts(policy, state)._asdict()
-    named = ", ".join(name.replace("_", " ") for name, is_held in doubts.items() if is_held)
+    found = doubts(policy, state)._asdict()
+    named = ", ".join(name.replace("_", " ") for name, is_held in found.items() if is_held)
     return stage, f"{reason} ({named})" if named else reason

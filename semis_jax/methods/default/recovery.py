@@ -14,9 +14,14 @@ from semis_jax.maths.estimators.tempering import Temperature
 from semis_jax.maths.estimators.weights import normalise
 from semis_jax.maths.frame import Frame
 from semis_jax.maths.point import Point
+from semis_jax.maths.preconditioners.low_rank import LowRank
+from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.runtime.arrays import Array, firm
 from semis_jax.maths.runtime.trees import Tree, by_path
 from semis_jax.maths.symmetry import no_symmetry
+from semis_jax.maths.warps.basis import Basis
+from semis_jax.maths.warps.scales import Normals, Product
+from semis_jax.maths.warps.warp import Effects, Warp
 from semis_jax.methods.contract import DONE, Levels, Outcome, Status, with_phase
 from semis_jax.methods.default import bridge, verdict
 from semis_jax.methods.default.core.schedule import Stage
@@ -38,6 +43,10 @@ _POINTS = (
 )
 # In format 1, peaks that had no room in the proposal made a run unreliable at this share of Z.
 _UNPLACED_SHARE = 0.02
+# These have only the names of their arrays.
+_LOW_RANK = LowRank._make([0] * 4)
+_WARP = Warp(0, Frame(0, 0, 0, 0), Basis(0, 0), Effects(0, 0, 0, 0))
+_PRODUCT = Product(0, Normals(Frame(0, 0, 0, 0), 0), Student(0, 0, 0))
 
 
 class Ended(NamedTuple):
@@ -96,6 +105,10 @@ def _as_stored(stored: Arrays) -> Any:
     core = _blank(stored)
     sizes = population.Sizes(1, 16, core.particles.position.shape[-1], 1)
     blank: Any = core._replace(target=core.target._replace(preconditioner=Frame(0, 0, 0, 0)))
+    if "target/warp/places" in stored:
+        blank = blank._replace(target=blank.target._replace(tail=_PRODUCT, warp=_WARP))
+    if "target/preconditioner/axes" in stored:
+        blank = blank._replace(target=blank.target._replace(preconditioner=_LOW_RANK))
     if "proposal/log_top" in stored:
         blank = population.initial_state(core.key, core.goals, sizes)
     if "sizes" in stored:  # format 2 had no warm runs

@@ -16,7 +16,8 @@ from semis_jax.methods.contract import Outcome, Standing, Step
 from semis_jax.methods.default import explaining, handing, recovery, standing, starting
 from semis_jax.methods.default.core import outcome as core_outcome
 from semis_jax.methods.default.core import steps as core_steps
-from semis_jax.methods.default.core.schedule import Policy, Stage, usual_stages
+from semis_jax.methods.default.core.doubting import Policy
+from semis_jax.methods.default.core.schedule import Stage, usual_stages
 from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, FIRST_AXES, Core, initial_state
 from semis_jax.methods.default.goals import Goals
 from semis_jax.methods.default.recovery import Ended

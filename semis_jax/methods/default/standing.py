@@ -23,7 +23,7 @@ _APPROACHING, _FITTING = "approaching the posterior", "fitting the posterior"
 _SEARCHING, _CHECKING = "looking for other modes", "checking the estimate"
 _REFINING = "refining the estimate"
 
-_PROBES = Stage.PROBE, Stage.BLIND_PROBE, Stage.BRIEF_TRIAL, Stage.TRIAL
+_PROBES = Stage.PROBE, Stage.BLIND_PROBE, Stage.BRIEF_TRIAL, Stage.TRIAL, Stage.VOLUMES
 _ROUNDS = Stage.ROUND, Stage.BLIND_ROUND, Stage.ANNEALED_ROUND
 
 

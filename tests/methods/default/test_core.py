@@ -26,8 +26,9 @@ from semis_jax.maths.point import Point
 from semis_jax.maths.proposals.student import Student
 from semis_jax.maths.runtime import compilation
 from semis_jax.methods.contract import DONE
-from semis_jax.methods.default.core import moves, schedule
-from semis_jax.methods.default.core.schedule import Policy, Stage
+from semis_jax.methods.default.core import moves
+from semis_jax.methods.default.core.doubting import Policy, doubts
+from semis_jax.methods.default.core.schedule import Stage
 from semis_jax.modelling.evaluation import empty_tally
 from semis_jax.modelling.staging import stage
 
@@ -57,7 +58,7 @@ def end_of_core(model, seed, watch=lambda state, status: None):
 def doubts_of(model, seed=0):
     """The names of those for which the core leaves a run."""
     state = end_of_core(model, seed)
-    found = schedule.doubts(Policy(True, None), state)
+    found = doubts(Policy(True, None), state)
     names = {name for name in found._fields if getattr(found, name)}
     assert (state.status.phase == DONE) == (not names)
     return names
@@ -80,7 +81,7 @@ def test_an_easy_posterior_takes_few_calls_and_its_stated_errors_are_true():
 def test_checks_that_fail_once_may_have_done_so_by_chance(failures, is_doubted):
     state = sj.SeMIS().init(jax.random.key(0), DIMENSION)
     rounds = state.rounds._replace(since_change=np.int32(9), failures=np.int32(failures))
-    found = schedule.doubts(Policy(True, None), state._replace(rounds=rounds))
+    found = doubts(Policy(True, None), state._replace(rounds=rounds))
     assert found.failed_checks == is_doubted
 
 

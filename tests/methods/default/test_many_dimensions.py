@@ -16,7 +16,8 @@ from bench.scaling.cases import embedded, hierarchy, inverse
 from semis_jax.driver import memory
 from semis_jax.driver.running.runners import Single
 from semis_jax.methods.contract import with_phase
-from semis_jax.methods.default.core.schedule import REMEDIED_DIMENSIONS, Stage
+from semis_jax.methods.default.core.doubting import REMEDIED_DIMENSIONS
+from semis_jax.methods.default.core.schedule import Stage
 from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, MOST_NUMBERS, most_axes
 from semis_jax.methods.default.goals import Goals
 from semis_jax.methods.default.remedies import state as population

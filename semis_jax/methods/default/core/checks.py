@@ -20,7 +20,7 @@ def examine(kept: Bridge, log_ratios: Array, then: Array, now: Array) -> tuple[C
 
     `then` and `now` are the chains' features at the last fit, and at the end of the round.
     """
-    of_chains, of_draws = log_ratios[0] - kept.log_guess, log_ratios[1:] - kept.log_guess
+    of_chains, of_draws = log_ratios[:, :1] - kept.log_guess, log_ratios[:, 1:] - kept.log_guess
     heaviest = of_draws.ravel()[largest(of_draws.ravel(), HEAVIEST + 1)]
     is_record = of_draws.max() >= kept.heaviest_log_ratio
     # The worst of many features looks worse than it is, by the noise of so few chains.

@@ -151,8 +151,9 @@ def no_calls(points: Point) -> Tally:
 
 def _eased(adaptation: Adaptation, share: Array) -> Adaptation:
     """The stiffest direction that the proposal misses grows as the root of the share."""
-    angle = jnp.minimum(adaptation.angle / jnp.sqrt(share), adaptation.turn)
-    return adaptation._replace(angle=angle, shares=1.0)
+    least = jnp.minimum(adaptation.turn, QUARTER_TURN)
+    angle = jnp.minimum(adaptation.angle / jnp.sqrt(share), least)
+    return Adaptation(angle, least + share * (adaptation.turn - least), 1.0, adaptation.tuning)
 
 
 def _leap(

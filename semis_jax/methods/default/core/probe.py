@@ -109,7 +109,7 @@ def _log_ratios(target: Target, positions: Array, log_likelihoods: Array) -> Arr
     In a thousand dimensions that is 30 nats at the top, and would hide a spike there.
     """
     dimension = positions.shape[1]
-    depths = jnp.maximum(dimension - squared_norms(target.preconditioner.white(positions)), 0.0)
+    depths = jnp.maximum(dimension - squared_norms(target.white(positions)[0]), 0.0)
     excess = depths**2 / (4 * LIGHTEST_A_DIMENSION * dimension)
     return target.log_ratios(positions, log_likelihoods) + excess
 

@@ -47,6 +47,9 @@ class Ladder(NamedTuple):
     misfit: Array  # the variance of ln w at the chains
     is_settled: Array  # at the posterior, where another fit would gain little
     wants_axes: Array
+    is_warp_tried: Array
+    has_scales: Array  # that stretch the other coordinates, whether or not a warp fitted
+    unreached: Array  # the share of Z that may lie beyond where the warp was seen to fit
 
 
 class Rounds(NamedTuple):
@@ -56,6 +59,7 @@ class Rounds(NamedTuple):
     kept: Array  # in the estimate
     failures: Array  # the last ones, whose checks all failed
     retries: Array  # returns from the rounds to the fits
+    restarts: Array  # of the estimate, for a drift
     tail_shape: Array  # Pareto's k of the draws' own weights, as the mean since that change
     path: Path
     origin: Array  # the chains' features before the first of those since the fit
@@ -128,24 +132,19 @@ def initial_state(key: Array, goals: Goals, dimension: int, axes: int) -> Core:
         particles=points(moves, chains),
         target=Target(form, Student.blank(dimension), Temperature(zero, zero)),
         adaptation=Adaptation(turn, turn, xp.ones(chains), first_tuning(no, dimension)),
-        ladder=Ladder(zero, zero, no, none, none, none, zero, no, no),
-        rounds=Rounds(
-            none,
-            none,
-            none,
-            none,
-            none,
-            none,
-            zero,
-            Path(none, zero + 1),
-            xp.zeros((chains, dimension + 1)),
-        ),
+        ladder=Ladder(zero, zero, no, none, none, none, zero, no, no, no, no, zero),
+        rounds=no_rounds(xp.zeros((chains, dimension + 1))),
         probe=Probe(none, none, ~no, no, points(CLIMBS), none, none, no, zero),
         bridge=bridge.empty(firm(zero), chains, dimension, stored),
         checks=verdict.Checks(zero, zero, zero, no, no, no, no, no, no),
         start=Start(xp.full((GUESSES, dimension), math.nan), no),
     )
     return firm(state)
+
+
+def no_rounds(origin: Array) -> Rounds:
+    zero, none = namespace(origin).zeros(()), namespace(origin).zeros((), int)
+    return Rounds._make([none] * 7 + [zero, Path(none, zero + 1), origin])
 
 
 def calls_left(state: Core) -> Array:

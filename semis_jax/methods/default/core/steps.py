@@ -1,4 +1,4 @@
-"""The core's stages as the driver's steps, and the one that gives the preconditioner more axes."""
+"""The core's stages as the driver's steps, and how the preconditioner gets more axes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,16 +12,26 @@ from semis_jax.maths.runtime.arrays import Array, firm
 from semis_jax.maths.runtime.compilation import Routine, program
 from semis_jax.maths.runtime.trees import filled, pick
 from semis_jax.methods.contract import DONE, Step, with_phase
-from semis_jax.methods.default.core import ladder, prior, probe, rounds, trial
+from semis_jax.methods.default.core import (
+    annealing,
+    ladder,
+    prior,
+    probe,
+    rounds,
+    trial,
+    volumes,
+    warping,
+)
+from semis_jax.methods.default.core.doubting import Policy, skips_core
 from semis_jax.methods.default.core.moves import Mover
-from semis_jax.methods.default.core.schedule import Policy, Stage, next_stage, skips_core
+from semis_jax.methods.default.core.schedule import Stage, next_stage
 from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, Core, most_axes, moves_for
 from semis_jax.modelling.model import Model
 
 # A preconditioner that is crowded gets this many times the axes, or all if those are near.
 MORE_AXES = 4
 
-_as_frame = Routine(as_frame, "the preconditioner")
+_next_stage = Routine(next_stage, "the next stage", False, static_argnums=(0,))
 
 
 @dataclass(frozen=True)
@@ -52,12 +62,19 @@ def proceed(policy: Policy, state: Core) -> Core:
     return state._replace(status=with_phase(state.status, next_stage(policy, state)))
 
 
+@dataclass(frozen=True)
+class _OnHost:
+    stage: Callable[[Model, Core, Mesh | None], Core]
+    policy: Policy
+
+    def __call__(self, model: Model, state: Core, mesh: Mesh | None) -> Core:
+        state = firm(self.stage(model, state, mesh))
+        # One small program, where the rules' operations would each compile their own.
+        return state._replace(status=with_phase(state.status, _next_stage(self.policy, state)))
+
+
 def _brief_trial(key: Array, mover: Mover, state: Core) -> Core:
     return trial.step(key, mover, state, trial.BRIEF_LEVELS)
-
-
-def _annealed_round(key: Array, mover: Mover, state: Core) -> Core:
-    return rounds.step(key, mover, state, may_anneal=True)
 
 
 def _with_more_axes(model: None, state: Core, mesh: Mesh | None) -> Core:
@@ -67,7 +84,7 @@ def _with_more_axes(model: None, state: Core, mesh: Mesh | None) -> Core:
     most = most_axes(dimension)
     axes = most if 2 * MORE_AXES * form.rank > most else MORE_AXES * form.rank
     if axes == dimension:
-        form = _as_frame(form)
+        form = as_frame(form)
     else:
         form = form._replace(axes=filled(form.axes, axes), widths=filled(form.widths - 1, axes) + 1)
     return state._replace(
@@ -88,11 +105,15 @@ def steps(policy: Policy) -> dict[Stage, Step]:
         Stage.BLIND_PROBE: _Advance(probe.step, policy, False),
         Stage.BRIEF_TRIAL: _Advance(_brief_trial if policy.has_remedies else trial.step, policy),
         Stage.TRIAL: _Advance(trial.step, policy),
-        Stage.ROUND: _Advance(rounds.step if policy.has_remedies else _annealed_round, policy),
+        Stage.ROUND: _Advance(rounds.step if policy.has_remedies else annealing.step, policy),
         Stage.BLIND_ROUND: _Advance(rounds.step, policy, False),
-        Stage.ANNEALED_ROUND: _Advance(_annealed_round, policy),
+        Stage.ANNEALED_ROUND: _Advance(annealing.step, policy),
     }
     compiled = {
         stage: Step(advance, takes=Core, is_brief=True) for stage, advance in advances.items()
     }
-    return compiled | {Stage.MORE_AXES: Step(_with_more_axes, False, Core, on_host=True)}
+    return compiled | {
+        Stage.MORE_AXES: Step(_with_more_axes, False, Core, on_host=True),
+        Stage.WARP: Step(_OnHost(warping.step, policy), takes=Core, on_host=True),
+        Stage.VOLUMES: Step(_OnHost(volumes.step, policy), takes=Core, on_host=True),
+    }
