@@ -48,7 +48,9 @@ class Hierarchical(NamedTuple):
         positions, scores = weighty(pool.training.weights, pool.training[:2])
         dimension = positions.shape[1]
         blank, identity = cls.blank(dimension), np.eye(dimension)
-        chosen = fitting.scales_of(positions, scores, np.ones(dimension), identity)[:MOST_SCALES]
+        chosen = fitting.foremost(
+            fitting.prominences(positions, scores, np.ones(dimension), identity)
+        )[:MOST_SCALES]
         if not len(chosen):
             return blank._replace(tail=blank.tail._replace(log_constant=math.nan))
         others, basis = np.setdiff1d(np.arange(dimension), chosen), basis_for(positions[:, chosen])

@@ -19,6 +19,8 @@ from semis_jax.maths.warps.fitting import Points
 from semis_jax.maths.warps.scales import Product, fit_normals
 from semis_jax.maths.warps.warp import Effects, Warp
 
+# A scale needs only this prominence, as the geometric mean of two sets of points'.
+JOINT_PROMINENCE = 2.0
 # The scales' weights are tempered until this many points are effective, which a mixture needs.
 LEAST_EFFECTIVE = 64
 # A residual of over this many median sizes is no noise, and isn't smoothed away.
@@ -34,6 +36,7 @@ SHOWN = 0.2
 
 
 class Hierarchy(NamedTuple):
+    prominences: Array  # of every coordinate, as a scale
     places: Array  # a row for each scale, with a one at its coordinate
     basis: Basis
     effects: Effects  # of the other coordinates alone
@@ -65,17 +68,9 @@ class Review(NamedTuple):
 
 def first_fit(points: Point, units: Array, axes: Array) -> Hierarchy | None:
     """None if no coordinate is a scale. `units` and `axes` are a linear preconditioner's."""
-    identity, count = np.eye(len(units)), len(points.position)
-    places = identity[fitting.scales_of(points.position, score(1.0, points), units, axes)]
-    if not len(places):
-        return None
-    own, is_effect = points.position @ places.T, ~places.any(axis=0)
-    fit = Hierarchy(
-        places, basis_for(own, room=0), Effects(0, 0, 0, 0), own, np.ones(count) / count
-    )
-    given, axes = fit.given(points), identity[is_effect] if len(axes) == len(units) else axes
-    start = fitting.first_guess(given, units[is_effect], axes[:, is_effect])
-    return fit._replace(effects=fitting.fit(start, given))
+    found = fitting.prominences(points.position, score(1.0, points), units, axes)
+    scales = fitting.foremost(found)
+    return _linear_fit(scales, found, points, units, axes) if len(scales) else None
 
 
 def proposal(fit: Hierarchy, tail: Student, is_exploring: bool) -> Proposal:
@@ -111,12 +106,32 @@ def reviewed(fit: Hierarchy, source: Proposal, drawn: Point) -> tuple[Hierarchy,
     return fit._replace(scales=own, weights=weights), review
 
 
+def reselected(old: Hierarchy, drawn: Point, units: Array, axes: Array) -> Hierarchy:
+    """Chains and `reviewed` draws each show some false scales, but seldom the same ones."""
+    now = fitting.prominences(drawn.position, score(1.0, drawn), units, axes)
+    scales = fitting.foremost(found := np.sqrt(old.prominences * now), JOINT_PROMINENCE)
+    if set(scales) in (set(), set(old.places.argmax(axis=1))):
+        return old
+    return _linear_fit(scales, found, drawn, units, axes)._replace(weights=old.weights)
+
+
 def refitted(old: Hierarchy, drawn: Point) -> Hierarchy:
     """To the draws that it has `reviewed`."""
     new = old._replace(basis=basis_for(old.scales))
     given = new.given(drawn)
     start = fitting.rebased(old.effects, old.basis.at(old.scales), given.features)
     return new._replace(effects=fitting.fit(start, given))
+
+
+def _linear_fit(scales: Array, found: Array, points: Point, units: Array, axes: Array) -> Hierarchy:
+    identity, own = np.eye(len(units)), points.position[:, scales]
+    equal, is_effect = np.full(len(own), 1 / len(own)), ~identity[scales].any(axis=0)
+    fit = Hierarchy(
+        found, identity[scales], basis_for(own, room=0), Effects(0, 0, 0, 0), own, equal
+    )
+    given, axes = fit.given(points), identity[is_effect] if len(axes) == len(units) else axes
+    start = fitting.first_guess(given, units[is_effect], axes[:, is_effect])
+    return fit._replace(effects=fitting.fit(start, given))
 
 
 def _beyond(values: Array, weights: Array) -> Array:

@@ -20,8 +20,6 @@ from semis_jax.maths.warps.warp import Effects, logs, stretched
 MOST_SCALES = 12
 # A scale predicts this many times what the best of the others does. A false one spoils the tails.
 PROMINENCE = 2.5
-# The foremost predicts this many times that, or there is no hierarchy.
-FOREMOST = 4.0
 # Sweeps end once one takes less than this off the mean of ln(1 + loss).
 LEAST_GAIN = 0.005
 # Or after this many: the next turn's points are worth more than further sweeps over these.
@@ -89,8 +87,11 @@ def losses(effects: Effects, points: Points) -> Array:
     return _seen(effects, points).losses
 
 
-def scales_of(positions: Array, scores: Array, units: Array, axes: Array) -> Array:
-    """Forward selection of the coordinates that predict how the points want a normal stretched."""
+def prominences(positions: Array, scores: Array, units: Array, axes: Array) -> Array:
+    """How well each coordinate predicts how the points want a normal stretched.
+
+    They are chosen one by one, and each one's gain is given over that of the last, which is chance.
+    """
     points = Points(np.ones((len(positions), 1)), positions, scores - scores.mean(axis=0))
     normal = first_guess(points, units, axes)
     seen, root = _seen(normal, points), _curvature(normal)
@@ -112,11 +113,15 @@ def scales_of(positions: Array, scores: Array, units: Array, axes: Array) -> Arr
         # Their curves are taken out too, or an effect that follows one would pass for a scale.
         own = offsets[:, list(chosen)]
         known = np.linalg.qr(basis_for(own).at(own))[0]
-    *firsts, last = chosen.values()
-    if max(firsts) < FOREMOST * last:
-        return np.zeros(0, int)
-    count = 1 + np.flatnonzero(np.array(firsts) > PROMINENCE * last).max(initial=-1)
-    return np.array(list(chosen)[:count], int)
+    found, gains = np.ones(len(units)), np.array(list(chosen.values()))
+    # One that was chosen before a better one is as much needed as that.
+    found[list(chosen)] = or_else(np.maximum.accumulate(gains[::-1])[::-1] / gains[-1], 1.0)
+    return found
+
+
+def foremost(found: Array, least: float = PROMINENCE) -> Array:
+    """The scales, in their order."""
+    return np.argsort(-found, kind="stable")[: min(np.sum(found > least), MOST_SCALES)]
 
 
 def regression(features: Array, weights: Array) -> Array:

@@ -8,6 +8,7 @@ data inform only its slow modes. All of it runs in NumPy and in programs alike.
 from typing import NamedTuple
 
 from semis_jax.maths.frame import Frame
+from semis_jax.maths.preconditioners.low_rank import LowRank
 from semis_jax.maths.runtime.arrays import Array, namespace
 from semis_jax.maths.warps.basis import Basis
 
@@ -54,8 +55,25 @@ class Warp(NamedTuple):
         values, log_jacobians = self.effects.values(self.basis.at(own), white)
         return self._with(values, own), log_jacobians + self.scales.log_jacobian
 
+    def log_jacobian(self, positions: Array) -> Array:
+        """Up to a constant. The effects have e to minus this much room."""
+        features, (centring, *_, narrowing) = self.basis.at(positions @ self.places.T), self.effects
+        return logs(features, centring).sum(-1) + logs(features, narrowing).sum(-1)
+
+    @property
+    def is_scale(self) -> Array:
+        return self.places.any(axis=0)
+
+    def at_centre(self) -> LowRank:
+        """The linear preconditioner that it is for the effects at the usual scales."""
+        features, effects = self.basis.at(self.scales.centre), self.effects
+        xp = namespace(features)
+        own = self._with(xp.exp(-logs(features, effects.centring)), self.scales.deviations)
+        centre, widths = self.positions(0 * own)[0], xp.exp(-logs(features, effects.narrowing))
+        return LowRank(centre, own, effects.axes, widths)
+
     def _with(self, rows: Array, scales: Array) -> Array:
-        return rows * (1 - self.places.sum(axis=0)) + scales @ self.places
+        return rows * ~self.is_scale + scales @ self.places
 
 
 def logs(features: Array, slopes: Array) -> Array:

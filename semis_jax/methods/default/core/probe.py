@@ -23,6 +23,7 @@ from semis_jax.maths.proposals.student import LIGHTEST_A_DIMENSION
 from semis_jax.maths.runtime.arrays import or_else, squared_norms
 from semis_jax.maths.runtime.lanes import map_chains
 from semis_jax.maths.runtime.trees import pick
+from semis_jax.maths.warps.warp import Warp
 from semis_jax.methods.default import scouting, verdict
 from semis_jax.methods.default.core.moves import Mover
 from semis_jax.methods.default.core.state import CLIMBS, Core, Probe
@@ -47,6 +48,8 @@ DEVIATIONS = 4.0
 OUT_OF_REACH = 3.0
 # With this many peaks that only one climb ends on, there are many more that none did.
 LONE_PEAKS = 4
+# A warp is fitted to about this many deviations of its scales.
+FITTED_REACH = 5.0
 
 
 def step(key: Array, mover: Mover, state: Core) -> Core:
@@ -66,7 +69,7 @@ def step(key: Array, mover: Mover, state: Core) -> Core:
     def scout(index: Array, carry: tuple[Array, Array, Array, Tally]) -> tuple:
         positions, white = _scouts(hashed_key(key, index), target)
         *found, lanes = map_chains(look, mover.mesh, positions)
-        scouts = Point(positions, *found)
+        scouts = Point(positions, found[0], _held(target, found[1], positions))
         starts, surprises = _leads(target, white, scouts)
         starts = jnp.where((surprises > carry[1])[:, None], starts, carry[0])
         shares = carry[2] + _shares_beyond(limit + OUT_OF_REACH, state, scouts) / blocks
@@ -82,7 +85,9 @@ def step(key: Array, mover: Mover, state: Core) -> Core:
     powers = np.ones((2, CLIMBS))
     powers[0, count - len(POWERS) : count] = POWERS
 
-    ascend = partial(climb, slope, mover.model, frame, turns)
+    def ascend(start: Array, power: Array) -> tuple[End, Tally]:
+        own = partial(_with_room, target.warp, power == 1, slope) if target.warp else slope
+        return climb(own, mover.model, frame, turns, start, power)
 
     def one_pass(carry: tuple[End, Tally], powers: Array) -> tuple[tuple[End, Tally], None]:
         ends, lanes = map_chains(ascend, mover.mesh, carry[0].position, powers)
@@ -92,6 +97,8 @@ def step(key: Array, mover: Mover, state: Core) -> Core:
     start = End(starts, jnp.zeros(CLIMBS), jnp.zeros(CLIMBS, bool))
     (ends, tally), _ = jax.lax.scan(one_pass, (start, tally), jnp.asarray(powers))
     is_short = (blocks < wanted) | ((turns < longest) & ~ends.is_finished.all())
+    if target.warp:
+        ends = _without_room(target.warp, ends)
     probe = _judged(state, ends, limit)._replace(is_short=is_short, unreached=shares.max())
     return state._replace(status=state.status._replace(tally=tally), probe=probe)
 
@@ -101,6 +108,27 @@ def usual_limit(state: Core) -> Array:
     log_ratios = state.target.log_ratios(*pick(state.particles, -1)[:2])
     centre = jnp.median(log_ratios)
     return centre + verdict.UNCOVERED + DEVIATIONS * jnp.abs(log_ratios - centre).mean()
+
+
+def _with_room(
+    warp: Warp, is_wanted: Array, slope: Callable[..., Any], model: Any, frame: Any, *others: Any
+) -> tuple[Array, Array, Tally]:
+    """A slope of the density times the effects' room, since the density alone leads up a neck."""
+    value, gradient, tally = slope(model, frame, *others)
+    squeeze, its_gradient = jax.value_and_grad(warp.log_jacobian)(others[0])
+    return value - is_wanted * squeeze, gradient - is_wanted * its_gradient, tally
+
+
+def _without_room(warp: Warp, ends: End) -> End:
+    """With their own ln L. Far along the scales the room is a guess, whose peaks count for none."""
+    is_near = abs(warp.scales.white(ends.position @ warp.places.T)).max(axis=1) < FITTED_REACH
+    heights = ends.log_likelihood + warp.log_jacobian(ends.position)
+    return End(ends.position, heights, ends.is_finished & is_near)
+
+
+def _held(target: Target, rows: Array, at_scales: Array | float) -> Array:
+    """Scouts keep a warp's scales as they are, or a neck would be all that surprised them."""
+    return jnp.where(target.warp.is_scale, at_scales, rows) if target.warp else rows
 
 
 def _log_ratios(target: Target, positions: Array, log_likelihoods: Array) -> Array:
@@ -119,12 +147,13 @@ def _scouts(key: Array, target: Target) -> tuple[Array, Array]:
     form = target.preconditioner
     cold, hot, drawn = hashed_normals(key, (3, KIND, len(form.centre)))
     anchors = scouting.anchors(form.centre, lambda step: form.shift(form.pull(step)))
-    white = np.geomspace(*scouting.COLD, KIND)[:, None] * cold
+    white = _held(target, np.geomspace(*scouting.COLD, KIND)[:, None] * cold, 0.0)
     middles, shifts = jnp.tile(anchors, (KIND // 2, 1)), form.shift(white)
     far = form.centre + scouting.reined(
         form.shift(np.geomspace(*scouting.HOT, KIND)[:, None] * hot)
     )
-    return jnp.concatenate([middles + shifts, middles - shifts, far, drawn[2:], anchors]), white
+    positions = jnp.concatenate([middles + shifts, middles - shifts, far, drawn[2:], anchors])
+    return _held(target, positions, form.centre), white
 
 
 def _leads(target: Target, white: Array, scouts: Point) -> tuple[Array, Array]:
@@ -163,6 +192,10 @@ def _shares_beyond(limit: Array, state: Core, scouts: Point) -> Array:
     log_hot = scouting.log_hot_density(form.white(far[0])) + form.log_jacobian
     places = np.arange(2 * KIND)
     log_weights = far[1] + jnp.where(places < KIND, log_prior(far[0]) - log_hot, 0.0)
+    if target.warp:  # the prior's scouts then stand for the bulk of the scales alone
+        scales = target.warp.scales
+        log_bulk = -scales.centre @ scales.centre / 2 - scales.log_jacobian
+        log_weights = jnp.where(places < KIND, -jnp.inf, log_weights + log_bulk)
     is_beyond = (log_ratios > limit) & (places < 2 * KIND - 2)
     weights = jnp.where(is_beyond, jnp.exp(log_weights - state.status.log_evidence), 0.0)
     return weights.reshape(2, KIND).mean(axis=1)

@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 
 from semis_jax.maths.estimators.weights import log_mean
 from semis_jax.maths.frame import Frame
-from semis_jax.maths.kernels.split import QUARTER_TURN
+from semis_jax.maths.kernels.split import QUARTER_TURN, Target
 from semis_jax.maths.point import Point
 from semis_jax.maths.proposals.contract import SPARE_NORMALS
 from semis_jax.maths.proposals.student import LIGHTEST_A_DIMENSION, Student
@@ -15,9 +15,11 @@ from semis_jax.maths.runtime.arrays import Array, precise
 from semis_jax.maths.runtime.trees import choose_rows, pick, put
 from semis_jax.maths.warps import adapting
 from semis_jax.maths.warps.adapting import Hierarchy, Proposal
+from semis_jax.methods.default.core import volumes
 from semis_jax.methods.default.core.state import Core, no_rounds
 from semis_jax.methods.default.islands import merged
 from semis_jax.methods.default.probes import gradients_at
+from semis_jax.methods.default.verdict import most_unreached
 from semis_jax.modelling.evaluation import Tally
 from semis_jax.modelling.model import Model
 
@@ -57,13 +59,19 @@ class _Adapted(NamedTuple):
 def step(model: Model, state: Core, mesh: Mesh | None) -> Core:
     """The state keeps its linear preconditioner if there are no scales, or they explain little."""
     random = np.random.default_rng(np.append(state.key, state.status.tally.calls))
-    form = precise(state.target.preconditioner)
-    linear = (np.ones(form.rank), np.eye(form.rank)) if isinstance(form, Frame) else form[1:3]
-    first = adapting.first_fit(precise(merged(state.particles)), *linear)
+    first = adapting.first_fit(precise(merged(state.particles)), *_linear(state))
     ladder = state.ladder._replace(is_warp_tried=True, has_scales=first is not None)
     if first is None:
         return state._replace(ladder=ladder)
     adapted, tally = _adapted(random, model, mesh, state, first)
+    if adapted:
+        budget = TURNS_SHARE * (state.goals.max_calls - tally.calls)
+        share, tally = volumes.survey(
+            random, model, mesh, _proposal(adapted.fit, False), budget, tally
+        )
+        if share is not None:  # it is a measurement, where the turns could only extrapolate
+            guess = min(adapted.unreached, most_unreached(state.goals.target_error) / 2)
+            adapted = adapted._replace(unreached=np.hypot(guess, share))
     state = state._replace(status=state.status._replace(tally=tally), ladder=ladder)
     return _warped(random, state, first, adapted) if adapted else state
 
@@ -93,10 +101,14 @@ def _adapted(
             return None, tally
         is_quiet = shares[-1] < QUIET * state.goals.target_error
         quiet = (quiet + 1) * (is_useful and is_quiet and review.effective > LEAST_EFFECTIVE)
-        if quiet >= max(QUIET_SHARE * len(shares), 2) or len(shares) >= turns:
-            unreached = np.mean(shares[-max(len(shares) // 2, 2) :])
+        if (has_ended := quiet >= max(QUIET_SHARE * len(shares), 2)) or len(shares) >= turns:
+            # Quiet turns may have lost sight of a neck, so those before them count a little too.
+            most = most_unreached(state.goals.target_error) if has_ended else np.inf
+            unreached = np.minimum(shares[-max(len(shares) // 2, 2) :], most).mean()
             log_evidence = log_mean(source.log_ratios(drawn))
             return _Adapted(fit, drawn, log_evidence, review.noise, unreached), tally
+        if len(shares) == 1:
+            fit = adapting.reselected(fit, drawn, *_linear(state))
         fit = adapting.refitted(fit, drawn)
 
 
@@ -110,7 +122,7 @@ def _warped(random: np.random.Generator, state: Core, first: Hierarchy, adapted:
     turn = QUARTER_TURN + 0 * noise
     return state._replace(
         particles=put(state.particles, len(state.particles.position) - 1, chains),
-        target=state.target._replace(warp=warp, tail=density),
+        target=Target(warp.at_centre(), density, state.target.temperature, warp),
         adaptation=state.adaptation._replace(angle=turn / np.sqrt(1 + noise), turn=turn),
         ladder=state.ladder._replace(
             misfit=noise, unreached=unreached, is_settled=True, wants_axes=False
@@ -119,6 +131,12 @@ def _warped(random: np.random.Generator, state: Core, first: Hierarchy, adapted:
         # What it found out of reach was so for another proposal.
         probe=probe._replace(is_due=probe.is_due | (probe.unreached > 0), unreached=0.0),
     )
+
+
+def _linear(state: Core) -> tuple[Array, Array]:
+    """The preconditioner's units and axes."""
+    form = precise(state.target.preconditioner)
+    return (np.ones(form.rank), np.eye(form.rank)) if isinstance(form, Frame) else form[1:3]
 
 
 def _proposal(fit: Hierarchy, is_exploring: bool) -> Proposal:
