@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from semis_jax.driver.auditing import indexing
 from semis_jax.driver.auditing.indexing import Chooser, Site
@@ -81,7 +82,8 @@ def _indexing_parts(staged: Model) -> dict[str, Part]:
 
 @lru_cache(maxsize=3 * MOST_MODELS)
 def _has_sites(computation: Computation) -> bool:
-    return any(indexing.sites(computation.jaxpr))
+    """Live ones: a NumPyro model's prior is traced with all of its likelihood."""
+    return any(indexing.sites(dce_jaxpr(computation.jaxpr, True)[0]))
 
 
 def _values(part: Part, choose: Chooser, positions: Any) -> Array:

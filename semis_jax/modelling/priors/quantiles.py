@@ -5,9 +5,18 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy import special
 
 from semis_jax.modelling.priors.independent import at_least, clipped, inside, nearer_tail
+
+
+@jax.custom_jvp
+def ndtri(mass: Array) -> Array:
+    """JAX's is differentiated through six polynomials, which take long to compile."""
+    return special.ndtri(mass)
+
+
+ndtri.defjvps(lambda change, deviate, _: change * math.sqrt(math.tau) * jnp.exp(deviate**2 / 2))
 
 
 def _tail(normals: Array) -> Array:
