@@ -80,6 +80,8 @@ class Step(NamedTuple):
     on_host: bool = False
     # Most runs end after a few such steps, which may take less time than optimising them would.
     is_brief: bool = False
+    # Even a long run takes it only once or twice, so that is no reason to optimise it.
+    is_rare: bool = False
     # If it gives a far larger state: its bytes, from the model and this state.
     grows_to: Callable[..., int] | None = None
 

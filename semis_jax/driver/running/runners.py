@@ -90,7 +90,8 @@ class Single:
 
     def call_of(self, phase: int, state: Any, calls: int = 0) -> Call:
         step = steps_for(self.method.steps, state)[phase]
-        is_light = step.is_brief and max(calls, USUAL_CALLS) < self._calls_worth_optimising
+        calls = USUAL_CALLS if step.is_rare else max(calls, USUAL_CALLS)
+        is_light = step.is_brief and calls < self._calls_worth_optimising
         advance = programs.advance_briefly if is_light else programs.advance
         return advance, (step, self.mesh, self.model if step.uses_model else None, state)
 

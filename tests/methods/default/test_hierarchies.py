@@ -96,7 +96,7 @@ def test_a_second_mode_beside_a_neck_is_not_cleared_with_it():
     assert_right(sj.run(0, model), log_mean(logs) + special.logsumexp(masses))
 
 
-def test_effects_that_are_far_from_normal_are_annealed_from_the_warp(caplog):
+def test_effects_that_are_far_from_normal_are_annealed(caplog):
     """Counts, most of them small, so that each effect's posterior is skewed."""
     random, grid = np.random.default_rng(0), np.linspace(-7, 7, 1401)
     events = random.poisson(np.exp(random.normal(-1, 2, 120)))

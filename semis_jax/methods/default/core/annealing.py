@@ -115,7 +115,8 @@ def _with_longer_path(state: Core, draws: Draws) -> Core:
     old, (of_chains, of_draws) = state.rounds, draws.log_ratios.swapaxes(0, 1)
     first, last = jnp.std(of_draws, where=of_draws > -jnp.inf), of_chains.std()
     bend = jnp.clip(or_else(jnp.log(first / last), 0.0), *BENDS)
-    growth = jnp.minimum(jnp.log(state.checks.acceptance) / jnp.log(AIMED_ACCEPTANCE), MOST_GROWTH)
+    acceptance = or_else(rounds.within_walls(state.checks.acceptance, draws), 0.0)
+    growth = jnp.minimum(jnp.log(acceptance) / jnp.log(AIMED_ACCEPTANCE), MOST_GROWTH)
     affordable = calls_left(state) / ROUNDS_AHEAD // (cost(state, 2) / 2) - 1
     rungs = jnp.minimum(jnp.round((old.path.rungs + 1) * growth - 1), affordable)
     path = Path(rungs.astype(jnp.int32), jnp.where(old.path.rungs <= 1, bend, old.path.bend))

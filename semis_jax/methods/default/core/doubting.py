@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from semis_jax.methods.default import verdict
+from semis_jax.methods.default.core.rounds import FAIR_ACCEPTANCE
 from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, Core
 from semis_jax.methods.flags import Flag
 
@@ -71,6 +72,7 @@ def doubts(policy: Policy, state: Core) -> Doubts:
     most_unreached = verdict.most_unreached(state.goals.target_error)
     is_poor = (ladder.steady_fits > 1) & ~(ladder.misfit < LARGE_MISFIT) & ladder.is_settled
     is_poor |= (made.path.rungs > 0) | (probe.unreached > most_unreached)
+    is_poor |= (made.since_change > 1) & (state.checks.acceptance < FAIR_ACCEPTANCE)
     is_too_far = (
         made.path.rungs > RUNGS_A_DIMENSION * dimension + RUNGS_FOR_SCALES * ladder.has_scales
     )

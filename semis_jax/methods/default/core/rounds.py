@@ -101,7 +101,7 @@ def weighed(key: Array, state: Core, draws: Draws) -> Core:
         tail_shape=old.tail_shape + (tail_shape - old.tail_shape) / (old.since_change + 1),
         origin=origin,
     )
-    rounds = _with_rung_if_poor(rounds, seen)
+    rounds = _with_rung_if_poor(rounds, within_walls(seen.acceptance, draws))
     log_change, error = bridge_sums.estimate(kept.sums)
     is_coarse = epsilon() * abs(log_top) > jnp.clip(or_else(error, 0.0), FINEST, COARSEST)
     flags = state.status.flags & ~int(Flag.PRECISION) | flag_if(Flag.PRECISION, is_coarse)
@@ -121,9 +121,14 @@ def weighed(key: Array, state: Core, draws: Draws) -> Core:
     return with_row(state, state.target.temperature, *figures)
 
 
-def _with_rung_if_poor(old: Rounds, seen: verdict.Checks) -> Rounds:
-    """A path of any rungs is what marks a proposal as poor."""
-    is_poor = (old.since_change > 1) & (seen.acceptance < FAIR_ACCEPTANCE)
+def within_walls(acceptance: Array, draws: Draws) -> Array:
+    """That of the draws where L isn't zero. No path would help the others."""
+    return acceptance / jnp.mean(draws.log_ratios[:, 1:] > -jnp.inf)
+
+
+def _with_rung_if_poor(old: Rounds, acceptance: Array) -> Rounds:
+    """A path of any rungs marks the proposal as poor."""
+    is_poor = (old.since_change > 1) & (acceptance < FAIR_ACCEPTANCE)
     is_poor |= (old.kept > 2) & (old.tail_shape > HEAVY_DRAWS)
     new = old._replace(path=old.path._replace(rungs=jnp.int32(1)), since_change=0, kept=0)
     return choose(is_poor & (old.path.rungs == 0), new, old)

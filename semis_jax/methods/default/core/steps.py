@@ -110,7 +110,8 @@ def steps(policy: Policy) -> dict[Stage, Step]:
         Stage.ANNEALED_ROUND: _Advance(annealing.step, policy),
     }
     compiled = {
-        stage: Step(advance, takes=Core, is_brief=True) for stage, advance in advances.items()
+        stage: Step(advance, takes=Core, is_brief=True, is_rare=stage == Stage.PROBE)
+        for stage, advance in advances.items()
     }
     return compiled | {
         Stage.MORE_AXES: Step(_with_more_axes, False, Core, on_host=True),
