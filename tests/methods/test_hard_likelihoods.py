@@ -6,11 +6,14 @@ import re
 
 import hard_cases as hard
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import semis_jax as sj
+from semis_jax.methods.calls import evaluate_lanes
+from semis_jax.modelling.staging import stage
 
 # The limit is for a hang, and leaves room for compiling on a busy machine.
 pytestmark = pytest.mark.timeout(600)
@@ -119,3 +122,13 @@ def test_a_noisy_likelihood_gives_a_bounded_unreliable_run(method):
 def test_a_seed_and_an_old_key_are_the_new_key(method):
     keys = (7, jax.random.PRNGKey(7), jax.random.key(7))
     assert len({hard.run(method, hard.case_model("peak"), key).log_evidence for key in keys}) == 1
+
+
+def test_a_sum_that_one_release_of_xla_fuses_wrongly_is_right(precision):
+    def log_likelihood(x):
+        return -jnp.sum((jnp.eye(3) @ x) ** 2)
+
+    model, count = stage(sj.Model(log_likelihood, sj.Normal(shape=3))), 32_769
+    positions = np.random.default_rng(0).normal(size=(count, 3))
+    values = evaluate_lanes(None, model, positions, np.ones(count, bool))[0]
+    np.testing.assert_allclose(values, -np.sum(positions**2, axis=1), rtol=1e-5)

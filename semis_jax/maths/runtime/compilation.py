@@ -18,7 +18,13 @@ from semis_jax.modelling.core import ModelCore
 
 # LLVM's lighter level compiles faster, and its code runs as fast. So do XLA's older emitters,
 # where a version still has them, but for scatters, as in the gradient of `x[groups]`.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+# In JAX 0.10.2, YNNPACK's fused reductions give wrong sums for some shapes, as of `(A @ x) ** 2`
+# under `vmap`. It keeps the plain products, at which it is quick.
+_CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 _MOST_PARTS = 32
 # Trying out kernels takes several times as long as the rest of a first run.
 _GPU_OPTIONS = {
@@ -43,7 +49,7 @@ def announcing(listener: Callable[[str], None]) -> Iterator[None]:
 class Program:
     """`function` under `jax.jit`. Given tracers, it becomes a part of the program being traced.
 
-    On a CPU, one that isn't optimised compiles in a third of the time, and runs about half as fast.
+    On a CPU, one that isn't optimised compiles in a third of the time, and is 2 to 20 times slower.
     """
 
     def __init__(

@@ -38,7 +38,7 @@ class Normals(NamedTuple):
     def log_terms(self, points: Array) -> Array:
         """With the components along the last axis."""
         offsets = points[..., None, :] - self.frames.centre
-        white = (offsets[..., None] * self.frames.whiten).sum(axis=-2)
+        white = namespace(offsets).einsum("...ci,cij->...cj", offsets, self.frames.whiten)
         return log_prior(white) + self.frames.log_jacobian + self.log_weights
 
     def log_density(self, points: Array) -> Array:
@@ -47,7 +47,7 @@ class Normals(NamedTuple):
     def draw(self, normals: Array, uniforms: Array) -> Array:
         ends = namespace(uniforms).exp(self.log_weights).cumsum()[:-1]
         chosen = (uniforms[:, None] > ends).sum(axis=1)
-        shifts = (normals[:, :, None] * self.frames.colour[chosen]).sum(axis=1)
+        shifts = namespace(normals).einsum("ni,nij->nj", normals, self.frames.colour[chosen])
         return self.frames.centre[chosen] + shifts
 
     def with_copies(self, is_exploring: bool) -> "Normals":

@@ -99,19 +99,19 @@ def test_a_second_mode_beside_a_neck_is_not_cleared_with_it():
 def test_effects_that_are_far_from_normal_are_annealed(caplog):
     """Counts, most of them small, so that each effect's posterior is skewed."""
     random, grid = np.random.default_rng(0), np.linspace(-7, 7, 1401)
-    events = random.poisson(np.exp(random.normal(-1, 2, 120)))
+    events = random.poisson(np.exp(random.normal(0, 1.1, 200)))
     values, repeats = np.unique(events, return_counts=True)
     logs = [
         repeats @ special.logsumexp(terms + stats.norm.logpdf(grid), axis=1, b=grid[1] - grid[0])
         for spread in SPREADS[4::8]
-        for terms in [stats.poisson.logpmf(values[:, None], np.exp(spread * grid - 1))]
+        for terms in [stats.poisson.logpmf(values[:, None], np.exp(spread * grid))]
     ]
 
     def log_likelihood(point):
-        rates = point["spread"] * point["z"] - 1
+        rates = point["spread"] * point["z"]
         return jnp.sum(events * rates - jnp.exp(rates) - special.gammaln(events + 1))
 
-    model = sj.Model(log_likelihood, {"spread": SPREAD, "z": sj.Normal(shape=120)})
+    model = sj.Model(log_likelihood, {"spread": SPREAD, "z": sj.Normal(shape=200)})
     result, stages = stages_of(caplog, 0, model)
     assert_right(result, log_mean(logs))
     assert "ANNEALED_ROUND" in stages and "REMEDIES" not in stages

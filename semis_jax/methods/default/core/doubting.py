@@ -36,6 +36,8 @@ SPENT_SHARE = 0.5
 MOST_FITS = 16
 # Beyond this variance of ln w, under one draw in fifty is effective.
 LARGE_MISFIT = 4.0
+# Beyond this one no path within a budget bridges the gap.
+HOPELESS_MISFIT = 60.0
 # With scales, beyond this dimension the remedies are no match for a warp or for paths.
 PATIENT_DIMENSIONS = 24
 # After this many rounds the checks should pass.
@@ -61,7 +63,11 @@ def skips_core(policy: Policy, dimension: int, has_gradient: Array | bool) -> An
 
 def is_patient(policy: Policy, state: Core) -> Array:
     """Whether to anneal, and to hold long trials. In few dimensions a remedy is surer."""
-    most = jnp.where(state.ladder.has_scales, PATIENT_DIMENSIONS, DENSE_DIMENSIONS)
+    most = jnp.where(
+        state.ladder.has_scales & (state.ladder.misfit < HOPELESS_MISFIT),
+        PATIENT_DIMENSIONS,
+        DENSE_DIMENSIONS,
+    )
     return (len(state.target.preconditioner.centre) > most) | ~may_leave(policy, state)
 
 

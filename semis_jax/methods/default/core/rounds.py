@@ -34,6 +34,8 @@ DRAWS = 16
 FAIR_ACCEPTANCE = 0.3
 # Above this Pareto k, the draws' weights have a tail that the chains may not reach the end of.
 HEAVY_DRAWS = 0.6
+# A chain that stays this long beyond a warp's reach needs the finer moves of an annealed round.
+ROUNDS_TO_THAW = 12
 # Chains that are still settling give up their rounds at a drift, this many times.
 MOST_RESTARTS = 3
 
@@ -101,7 +103,9 @@ def weighed(key: Array, state: Core, draws: Draws) -> Core:
         tail_shape=old.tail_shape + (tail_shape - old.tail_shape) / (old.since_change + 1),
         origin=origin,
     )
-    rounds = _with_rung_if_poor(rounds, within_walls(seen.acceptance, draws))
+    rounds = _with_rung_if_poor(
+        rounds, within_walls(seen.acceptance, draws), (seen.frozen > 0) & bool(state.target.warp)
+    )
     log_change, error = bridge_sums.estimate(kept.sums)
     is_coarse = epsilon() * abs(log_top) > jnp.clip(or_else(error, 0.0), FINEST, COARSEST)
     flags = state.status.flags & ~int(Flag.PRECISION) | flag_if(Flag.PRECISION, is_coarse)
@@ -126,9 +130,10 @@ def within_walls(acceptance: Array, draws: Draws) -> Array:
     return acceptance / jnp.mean(draws.log_ratios[:, 1:] > -jnp.inf)
 
 
-def _with_rung_if_poor(old: Rounds, acceptance: Array) -> Rounds:
+def _with_rung_if_poor(old: Rounds, acceptance: Array, is_frozen: Array) -> Rounds:
     """A path of any rungs marks the proposal as poor."""
     is_poor = (old.since_change > 1) & (acceptance < FAIR_ACCEPTANCE)
     is_poor |= (old.kept > 2) & (old.tail_shape > HEAVY_DRAWS)
+    is_poor |= (old.kept > ROUNDS_TO_THAW) & is_frozen
     new = old._replace(path=old.path._replace(rungs=jnp.int32(1)), since_change=0, kept=0)
     return choose(is_poor & (old.path.rungs == 0), new, old)
