@@ -42,10 +42,9 @@ class Target(NamedTuple):
 
     def white(self, positions: Array) -> tuple[Array, Array]:
         """And the log Jacobian of the map to them."""
-        form = self.preconditioner
-        return (
-            self.warp.white(positions) if self.warp else (form.white(positions), form.log_jacobian)
-        )
+        if self.warp:
+            return self.warp.white(positions)
+        return self.preconditioner.white(positions), self.preconditioner.log_jacobian
 
     def reached(self, old: Array, stride: Array, white: Array) -> tuple[Array, Array, Pull]:
         """The position after a white stride to `white`, the log Jacobian, and the `Pull` there."""
@@ -130,10 +129,8 @@ def split_move(
         )
 
     # A kick, a drift and a kick of these sizes make a rotation where the force is the normal's.
-    sizes, (white, log_jacobian) = (
-        (jnp.tan(angle / 2), jnp.sin(angle)),
-        target.white(start.position),
-    )
+    sizes = jnp.tan(angle / 2), jnp.sin(angle)
+    white, log_jacobian = target.white(start.position)
     force = 0 * white
     if not is_stale:
         force = force_at(start, white, target.reached(start.position, force, white)[2])

@@ -93,8 +93,6 @@ def fit_normals(points: Array, weights: Array) -> Normals:
         moments, counts = (offsets * shares[..., None]).mT @ offsets, 1 / squared_norms(shares)
         kept = (IMAGINED_POINTS / (IMAGINED_POINTS + counts))[:, None, None]
         frames = frame_of(centres, (1 - kept) * moments + kept * usual)
-        terms, usual = (
-            (fitted := Normals(frames, np.log(masses))).log_terms(points),
-            moments.T @ masses,
-        )
+        fitted, usual = Normals(frames, np.log(masses)), moments.T @ masses
+        terms = fitted.log_terms(points)
     return fitted

@@ -28,7 +28,9 @@ from semis_jax.maths.runtime import compilation
 from semis_jax.methods.contract import DONE
 from semis_jax.methods.default.core import moves
 from semis_jax.methods.default.core.doubting import Policy, doubts
+from semis_jax.methods.default.core.outcome import finish
 from semis_jax.methods.default.core.schedule import Stage
+from semis_jax.methods.flags import Flag
 from semis_jax.modelling.evaluation import empty_tally
 from semis_jax.modelling.staging import stage
 
@@ -220,3 +222,11 @@ def test_a_likelihood_with_a_maximum_keeps_its_gradient():
     result = sj.run(0, case.model(has_gradient=True))
     assert_right(result, case.log_evidence)
     assert result.num_calls < 30_000
+
+
+@pytest.mark.parametrize(("unreached", "is_flagged"), [(0.0, False), (0.04, True)])
+def test_mass_beyond_a_warp_that_the_error_leaves_out_is_flagged(unreached, is_flagged):
+    """As where the last suspects show it, in too many dimensions for the remedies."""
+    state = end_of_core(MODEL, 0)
+    state = state._replace(ladder=state.ladder._replace(unreached=jnp.asarray(unreached)))
+    assert bool(jax.jit(finish)(state).status.flags & Flag.MISSED_PEAK) == is_flagged

@@ -7,7 +7,7 @@ from jax import Array
 
 from semis_jax.methods.default import verdict
 from semis_jax.methods.default.core.rounds import FAIR_ACCEPTANCE
-from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, Core
+from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, Core, has_budget
 from semis_jax.methods.flags import Flag
 
 
@@ -30,8 +30,6 @@ class Policy(NamedTuple):
 
 # Up to this dimension the remedies take under an hour, and so are worth a try.
 REMEDIED_DIMENSIONS = 1024
-# They need the budget, so they aren't begun after this share is spent. Nor is another fit.
-SPENT_SHARE = 0.5
 # Fits at the posterior end here, whatever they still gain.
 MOST_FITS = 16
 # Beyond this variance of ln w, under one draw in fifty is effective.
@@ -97,10 +95,6 @@ def doubts(policy: Policy, state: Core) -> Doubts:
 
 def is_failing(state: Core) -> Array:
     return (state.rounds.since_change >= PATIENCE) & (state.rounds.failures >= LEAST_FAILURES)
-
-
-def has_budget(state: Core) -> Array:
-    return state.status.tally.calls < SPENT_SHARE * state.goals.max_calls
 
 
 def may_leave(policy: Policy, state: Core) -> Array:

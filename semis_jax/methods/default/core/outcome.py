@@ -15,6 +15,9 @@ from semis_jax.methods.default.islands import merged
 from semis_jax.methods.default.levels import with_every_call
 from semis_jax.methods.flags import Flag, flag_if
 
+# The share of Z beyond a warp is a rough figure, so an error can stand for no more than this.
+MOST_UNREACHED = 0.05
+
 
 def finish(state: Core) -> Outcome:
     status, has_rounds = state.status, state.rounds.since_fit > 0
@@ -57,6 +60,9 @@ def _flags(state: Core) -> Array:
         state.adaptation.tuning,
     )
     has_other_mass = probe.is_rugged | (probe.suspects > 0) | probe.is_due
+    has_other_mass |= state.ladder.unreached > jnp.minimum(
+        status.log_evidence_error, MOST_UNREACHED
+    )
     open_share = jnp.where(tuning.use_gradient, 0.0, tuning.open_share)
     found = verdict.flags(checks, False, has_other_mass & (status.flags == 0), False, open_share)
     is_reached = state.goals.are_reached(status.log_evidence_error, checks.ess)

@@ -1,7 +1,6 @@
 """One round at the posterior: draws from the proposal, a jump among them, and a local move.
 
-The draws and the chains' states enter the bridge. Where the proposal overlaps the posterior too
-little, each draw is first annealed towards it, and each state away from it.
+The draws and the chains' states enter the bridge.
 """
 
 import math
@@ -23,7 +22,7 @@ from semis_jax.methods.default import bridge, verdict
 from semis_jax.methods.default.bridge import MOST_LOG_RATIO, Draws
 from semis_jax.methods.default.core import checks, moves
 from semis_jax.methods.default.core.moves import Mover
-from semis_jax.methods.default.core.state import Core, Rounds
+from semis_jax.methods.default.core.state import Core, Rounds, has_budget
 from semis_jax.methods.default.levels import has_row, with_row
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.evaluation import add_lanes
@@ -84,28 +83,19 @@ def weighed(key: Array, state: Core, draws: Draws) -> Core:
     exponentials = -jnp.log(hashed_uniforms(key, (log_ratios.size,)))
     kept = bridge.add(exponentials, kept, draws, described)
     # No level has brought the chains to a warp, and none mixes as an annealed round does.
-    is_settling = (old.path.rungs > 0) | (log_ratios.shape[0] > 1 or bool(state.target.warp))
+    is_settling = (old.path.rungs > 0) | (len(log_ratios) > 1 or bool(state.target.warp))
     is_first = (old.since_fit == 0) | (is_settling & (old.kept == 0))
     origin = jnp.where(is_first, described[0, 0], old.origin)
     latest = bridge.features(form, chains.position, chains.log_likelihood - log_top)
     seen, tail_shape = checks.examine(kept, log_ratios, origin, latest)
-    # Unless the proposal is close, the first round is burn-in.
-    is_kept = (old.since_change > 0) | (seen.acceptance > verdict.FINE_ACCEPTANCE)
-    is_given_up = is_settling & seen.drifts & (old.kept > 0) & (old.restarts < MOST_RESTARTS)
-    is_kept &= ~(is_settling & seen.drifts & (old.kept == 0)) & ~is_given_up
-    rounds = old._replace(
-        restarts=old.restarts + is_given_up,
-        count=old.count + 1,
-        since_fit=old.since_fit + 1,
-        since_change=old.since_change + 1,
-        kept=(old.kept + 1) * is_kept,
-        failures=(old.failures + 1) * (~seen.passed & ~is_given_up),
-        tail_shape=old.tail_shape + (tail_shape - old.tail_shape) / (old.since_change + 1),
-        origin=origin,
+    rounds = _counted(
+        old._replace(origin=origin), seen, tail_shape, is_settling & has_budget(state)
     )
-    rounds = _with_rung_if_poor(
-        rounds, within_walls(seen.acceptance, draws), (seen.frozen > 0) & bool(state.target.warp)
-    )
+    is_frozen = (seen.frozen > 0) & bool(state.target.warp)
+    is_poor = _is_poor(rounds, within_walls(seen.acceptance, draws), is_frozen) & has_budget(state)
+    # A path of any rungs is what marks the proposal as poor.
+    anew = rounds._replace(path=old.path._replace(rungs=jnp.int32(1)), since_change=0, kept=0)
+    rounds = choose(is_poor & (old.path.rungs == 0), anew, rounds)
     log_change, error = bridge_sums.estimate(kept.sums)
     is_coarse = epsilon() * abs(log_top) > jnp.clip(or_else(error, 0.0), FINEST, COARSEST)
     flags = state.status.flags & ~int(Flag.PRECISION) | flag_if(Flag.PRECISION, is_coarse)
@@ -130,10 +120,23 @@ def within_walls(acceptance: Array, draws: Draws) -> Array:
     return acceptance / jnp.mean(draws.log_ratios[:, 1:] > -jnp.inf)
 
 
-def _with_rung_if_poor(old: Rounds, acceptance: Array, is_frozen: Array) -> Rounds:
-    """A path of any rungs marks the proposal as poor."""
-    is_poor = (old.since_change > 1) & (acceptance < FAIR_ACCEPTANCE)
-    is_poor |= (old.kept > 2) & (old.tail_shape > HEAVY_DRAWS)
-    is_poor |= (old.kept > ROUNDS_TO_THAW) & is_frozen
-    new = old._replace(path=old.path._replace(rungs=jnp.int32(1)), since_change=0, kept=0)
-    return choose(is_poor & (old.path.rungs == 0), new, old)
+def _counted(old: Rounds, seen: verdict.Checks, tail_shape: Array, may_restart: Array) -> Rounds:
+    """Unless the proposal is close, the first round is burn-in. So may be those before a drift."""
+    is_given_up = may_restart & seen.drifts & (old.kept > 0) & (old.restarts < MOST_RESTARTS)
+    is_kept = (old.since_change > 0) | (seen.acceptance > verdict.FINE_ACCEPTANCE)
+    is_kept &= ~(may_restart & seen.drifts & (old.kept == 0)) & ~is_given_up
+    return old._replace(
+        count=old.count + 1,
+        since_fit=old.since_fit + 1,
+        since_change=old.since_change + 1,
+        kept=(old.kept + 1) * is_kept,
+        failures=(old.failures + 1) * (~seen.passed & ~is_given_up),
+        restarts=old.restarts + is_given_up,
+        tail_shape=old.tail_shape + (tail_shape - old.tail_shape) / (old.since_change + 1),
+    )
+
+
+def _is_poor(made: Rounds, acceptance: Array, is_frozen: Array) -> Array:
+    is_poor = (made.since_change > 1) & (acceptance < FAIR_ACCEPTANCE)
+    is_poor |= (made.kept > 2) & (made.tail_shape > HEAVY_DRAWS)
+    return is_poor | ((made.kept > ROUNDS_TO_THAW) & is_frozen)

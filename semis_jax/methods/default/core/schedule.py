@@ -13,7 +13,6 @@ from semis_jax.methods.default.core.doubting import (
     Doubts,
     Policy,
     doubts,
-    has_budget,
     is_failing,
     is_patient,
     may_leave,
@@ -21,7 +20,7 @@ from semis_jax.methods.default.core.doubting import (
     skips_core,
 )
 from semis_jax.methods.default.core.ladder import SMALL_MISFIT
-from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, Core, calls_left
+from semis_jax.methods.default.core.state import DENSE_DIMENSIONS, Core, calls_left, has_budget
 from semis_jax.methods.default.moves.walking import least_cost
 from semis_jax.methods.default.rules import Rule
 

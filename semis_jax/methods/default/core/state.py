@@ -35,6 +35,8 @@ MOST_NUMBERS = 2**22
 CLIMBS = 48
 # Of a start's points, so many begin climbs.
 GUESSES = 4
+# Once this share of the budget is spent, nothing starts anew: no remedy, fit or estimate.
+SPENT_SHARE = 0.5
 
 
 class Ladder(NamedTuple):
@@ -145,6 +147,10 @@ def initial_state(key: Array, goals: Goals, dimension: int, axes: int) -> Core:
 def no_rounds(origin: Array) -> Rounds:
     zero, none = namespace(origin).zeros(()), namespace(origin).zeros((), int)
     return Rounds._make([none] * 7 + [zero, Path(none, zero + 1), origin])
+
+
+def has_budget(state: Core) -> Array:
+    return state.status.tally.calls < SPENT_SHARE * state.goals.max_calls
 
 
 def calls_left(state: Core) -> Array:

@@ -77,7 +77,7 @@ def survey(
     source: Proposal,
     budget: Array,
     tally: Tally,
-) -> tuple[Array, Tally]:
+) -> tuple[float | None, Tally]:
     """The share of Z at scales where the proposal misses it, by importance sampling; or None.
 
     One lucky point may have most of that, so a second look is taken around the heaviest.
@@ -117,6 +117,8 @@ def _weighed(
     warp, form = source.warp, source.warp.at_centre()
     starts = np.vstack([form.centre, starts])
     (tops, foreseen, log_volumes), tally = _tops(model, mesh, source, starts, tally)
+    if np.isnan(log_volumes[0]):  # the warp's own normal then stands for the centre's
+        tops[0], foreseen[0], log_volumes[0] = form.centre, np.inf, 0.0
     found, tally = gradients_at(model, mesh, tops, np.isfinite(tops.sum(axis=1)), tally)
     log_masses = np.minimum(found.log_likelihood + log_prior(tops), foreseen) + log_volumes
     of_scales, (white, log_jacobians) = _log_scales(source, tops @ warp.places.T), warp.white(tops)
@@ -144,11 +146,9 @@ def _tops(
         whitens = factorise((curvatures + curvatures.mT) / 2)[0]
         strides = pulls[:, :1] @ whitens
         heights = points.log_likelihood[:: len(offsets)] + log_prior(group)
-        tops, rises = (
-            group + (strides @ whitens.mT)[:, 0] @ colour,
-            squared_norms(strides[:, 0]) / 2,
-        )
-        found.append((tops, heights + rises, np.log(np.linalg.diagonal(whitens)).sum(axis=1)))
+        tops = group + (strides @ whitens.mT)[:, 0] @ colour
+        heights += squared_norms(strides[:, 0]) / 2
+        found.append((tops, heights, np.log(np.linalg.diagonal(whitens)).sum(axis=1)))
     return join(found), tally
 
 
