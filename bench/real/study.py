@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
+from numpyro.handlers import seed
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model, unconstrain_fn
 from scipy import stats
@@ -52,7 +53,7 @@ def by_nuts(model, key: int) -> tuple[dict, Callable[[], dict]]:
 def _bridged(model, draws: dict, key: int) -> dict:
     """To a normal in NumPyro's unconstrained space, which is fitted to half of the chains."""
     _, potential, *_ = initialize_model(jax.random.key(key), model)
-    free = jax.vmap(lambda draw: unconstrain_fn(model, (), {}, draw))(draws)
+    free = jax.vmap(lambda draw: unconstrain_fn(seed(model, 0), (), {}, draw))(draws)
     unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], free))[1]
     rows = np.asarray(jax.vmap(lambda draw: ravel_pytree(draw)[0])(free))
     figures = {"ess": float(effective_sample_size(rows.reshape(CHAINS, -1, rows.shape[1])).min())}

@@ -57,7 +57,8 @@ class HandOver:
 def _blank(core: Core, sizes: population.Sizes) -> population.State:
     guesses = core.start.guesses[~np.isnan(core.start.guesses[:, 0])]
     leads = np.concatenate([guesses, core.probe.leads.position[: core.probe.suspects]])
-    return population.afresh(core.key, core.goals, sizes, core.status.tally, leads)
+    state = population.afresh(core.key, core.goals, sizes, core.status.tally, leads)
+    return state._replace(history=state.history._replace(neck=core.ladder.unreached))
 
 
 def bytes_after(model: Model, core: Core) -> int:

@@ -113,6 +113,8 @@ def _as_stored(stored: Arrays) -> Any:
         blank = population.initial_state(core.key, core.goals, sizes)
     if "sizes" in stored:  # format 2 had no warm runs
         blank, stored = frugal.from_prior(blank), {"history/is_warm": np.False_} | stored
+    elif "proposal/log_top" in stored:  # and no warps
+        stored = {"history/neck": 0 * stored["history/gained"]} | stored
     if by_path(blank).keys() != stored.keys():
         return None
     state = _filled(blank, stored)

@@ -83,10 +83,12 @@ def test_a_budget_that_leaves_no_search_is_not_reliable():
 
 @pytest.mark.long
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="No proposal follows the neck.")
 @pytest.mark.parametrize("seed", [3055, 3076])
 def test_a_series_whose_noise_may_be_nil(seed):
-    """A twentieth of Z lies evenly over the decades of noise below the posterior's bulk."""
+    """A twentieth of Z lies evenly over the decades of noise below the posterior's bulk.
+
+    No proposal follows it all, but the survey sees it, and the error allows for that.
+    """
     problem = generated(seed)
     for key in range(3):
         assert_right(sj.run(key, problem.model), problem.log_evidence)

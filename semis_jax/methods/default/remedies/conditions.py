@@ -31,6 +31,7 @@ class History(NamedTuple):
     unfitted_batches: Array  # of the search, that have found new peaks since the last fit
     gained: Array  # the share of Z that the last fit brought within reach
     first_log_evidence: Array  # by the first proposals
+    neck: Array  # the share of Z that the core saw beyond its warp, which chains may miss too
     is_fit_due: Array  # as after the search has found new peaks
     is_explored: Array  # the last explorers found nothing that matters
     is_refuted: Array  # a symmetry that was folded by has proved false, so none is sought again

@@ -92,7 +92,7 @@ def initial_state(key: Array, goals: Goals, sizes: Sizes) -> State:
         levels=empty_levels(MAX_LEVELS, np),
         goals=goals,
         key=key,
-        history=History._make([count] * 8 + [zero] * 2 + [no] * 4),
+        history=History._make([count] * 8 + [zero] * 3 + [no] * 4),
         particles=particles,
         earlier=join([particles] * EARLIER_ROUNDS[dimension > FEW_DIMENSIONS]),
         explorers=join([particles] * 2),
@@ -122,5 +122,5 @@ def started_over(state: State) -> State:
     length, chains, dimension = state.particles.position.shape
     sizes = Sizes(length, chains, dimension, len(state.bridge.reservoir.log_weights))
     blank = initial_state(state.key, state.goals, sizes)
-    history = blank.history._replace(is_refuted=state.history.is_refuted)
+    history = blank.history._replace(is_refuted=state.history.is_refuted, neck=state.history.neck)
     return blank._replace(status=state.status, history=history)

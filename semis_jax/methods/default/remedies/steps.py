@@ -283,6 +283,7 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State, is_kept: A
         watch=watch,
     )
     unreached = verdict.unreached(believed_gain(state), state.goals.target_error)
+    unreached = np.clip(history.neck, unreached, verdict.most_unreached(state.goals.target_error))
     unfilled = bridge.UNFILLED * watch.checks.frozen
     error = np.hypot(error, is_kept * np.hypot(unfilled, unreached))
     log_evidence = state.proposal.log_top + log_change
