@@ -11,7 +11,7 @@ from semis_jax.maths.runtime.compilation import has_accelerator
 CHAINS = 4
 # Stan's warm-up, which a shorter chain cuts to its own length.
 LONGEST_WARM_UP = 1000
-# The iteration settles in under ten, wherever the two densities overlap.
+# Each halves the distance to the answer, or does better.
 BRIDGE_STEPS = 30
 
 
@@ -20,7 +20,8 @@ def bridge(at_draws: jax.Array, at_proposals: jax.Array) -> jax.Array:
 
     def step(_, log_z):
         above = jax.nn.logsumexp(jax.nn.log_sigmoid(at_proposals - log_z))
-        return log_z + above - jax.nn.logsumexp(jax.nn.log_sigmoid(log_z - at_draws))
+        # Halved, since with little overlap whole steps jump to and fro for ever.
+        return log_z + (above - jax.nn.logsumexp(jax.nn.log_sigmoid(log_z - at_draws))) / 2
 
     return jax.lax.fori_loop(0, BRIDGE_STEPS, step, jnp.median(at_draws))
 
