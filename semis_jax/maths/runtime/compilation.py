@@ -22,9 +22,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
-# In JAX 0.10.2, YNNPACK's fused reductions give wrong sums for some shapes, as of `(A @ x) ** 2`
-# under `vmap`. It keeps the plain products, at which it is quick.
-_CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+# From JAX 0.10.2, YNNPACK's fused reductions give wrong sums for some shapes, as of `(A @ x) ** 2`
+# under `vmap`. In 0.12 they are right, and up to twice as quick as XLA's own.
+if (0, 10, 2) <= jax.__version_info__ < (0, 12):
+    _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 _MOST_PARTS = 32
 # Trying out kernels takes several times as long as the rest of a first run.
 _GPU_OPTIONS = {
