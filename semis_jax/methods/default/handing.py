@@ -15,12 +15,15 @@ from semis_jax.methods.default.remedies.frugal.state import Frugal, from_prior, 
 from semis_jax.methods.default.remedies.frugal.steps import warm_start
 from semis_jax.methods.default.remedies.schedule import STEPS, Stage
 from semis_jax.methods.default.starting import from_the_prior, points_to_fit
+from semis_jax.methods.default.verdict import DRIFT
 from semis_jax.modelling.model import Model
 
 # Up to this dimension a model with no gradient gets a frugal run. Beyond it, few proposals serve.
 FRUGAL_DIMENSIONS = 64
 # A warm one needs prior draws only for its tests, and takes those of so many chains.
 WARM_CHAINS = 32
+# The remedies must find half of a second mode that seems to add this share to a warp's Z.
+HEAVY_MODE = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,12 @@ def _blank(core: Core, sizes: population.Sizes) -> population.State:
     guesses = core.start.guesses[~np.isnan(core.start.guesses[:, 0])]
     leads = np.concatenate([guesses, core.probe.leads.position[: core.probe.suspects]])
     state = population.afresh(core.key, core.goals, sizes, core.status.tally, leads)
-    return state._replace(history=state.history._replace(neck=core.ladder.unreached))
+    share, status = core.ladder.unreached, core.status
+    history = state.history._replace(neck=share)
+    if core.target.warp and core.probe.is_rugged and share > HEAVY_MODE:
+        least = status.log_evidence + np.log1p(share) / 2 - DRIFT * status.log_evidence_error
+        history = history._replace(least_log_evidence=least)
+    return state._replace(history=history)
 
 
 def bytes_after(model: Model, core: Core) -> int:

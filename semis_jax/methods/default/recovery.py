@@ -114,7 +114,8 @@ def _as_stored(stored: Arrays) -> Any:
     if "sizes" in stored:  # format 2 had no warm runs
         blank, stored = frugal.from_prior(blank), {"history/is_warm": np.False_} | stored
     elif "proposal/log_top" in stored:  # and no warps
-        stored = {"history/neck": 0 * stored["history/gained"]} | stored
+        zero = 0 * stored["history/gained"]
+        stored = {"history/neck": zero, "history/least_log_evidence": zero - np.inf} | stored
     if by_path(blank).keys() != stored.keys():
         return None
     state = _filled(blank, stored)

@@ -32,6 +32,7 @@ class History(NamedTuple):
     gained: Array  # the share of Z that the last fit brought within reach
     first_log_evidence: Array  # by the first proposals
     neck: Array  # the share of Z that the core saw beyond its warp, which chains may miss too
+    least_log_evidence: Array  # by a second mode that the core weighed there; or -inf
     is_fit_due: Array  # as after the search has found new peaks
     is_explored: Array  # the last explorers found nothing that matters
     is_refuted: Array  # a symmetry that was folded by has proved false, so none is sought again

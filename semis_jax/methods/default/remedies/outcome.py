@@ -66,7 +66,8 @@ def _flags(state: State) -> Array:
         state.watch.checks,
         verdict.lost_mass(
             ladder.lowest_log_evidence, status.log_evidence, variance, status.num_levels
-        ),
+        )
+        | (status.log_evidence < state.history.least_log_evidence),
         has_fresh_news(seen.search) | (seen.gain >= verdict.LARGE_GAIN),
         (chains < CHAINS) & (state.proposal.mixture.size.max() * CHAINS_A_MODE > chains),
         np.where(state.tuning.use_gradient, 0.0, state.tuning.open_share),

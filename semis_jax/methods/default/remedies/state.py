@@ -92,7 +92,7 @@ def initial_state(key: Array, goals: Goals, sizes: Sizes) -> State:
         levels=empty_levels(MAX_LEVELS, np),
         goals=goals,
         key=key,
-        history=History._make([count] * 8 + [zero] * 3 + [no] * 4),
+        history=History._make([count] * 8 + [zero] * 3 + [zero - math.inf] + [no] * 4),
         particles=particles,
         earlier=join([particles] * EARLIER_ROUNDS[dimension > FEW_DIMENSIONS]),
         explorers=join([particles] * 2),
@@ -118,9 +118,10 @@ def afresh(key: Array, goals: Goals, sizes: Sizes, tally: Tally, leads: Array) -
 
 
 def started_over(state: State) -> State:
-    """With nothing but its calls, and the knowledge that the symmetry which it found is false."""
+    """With nothing but its calls, what the core saw, and the news that its symmetry is false."""
     length, chains, dimension = state.particles.position.shape
     sizes = Sizes(length, chains, dimension, len(state.bridge.reservoir.log_weights))
     blank = initial_state(state.key, state.goals, sizes)
-    history = blank.history._replace(is_refuted=state.history.is_refuted, neck=state.history.neck)
+    kept = "is_refuted", "neck", "least_log_evidence"
+    history = blank.history._replace(**{name: getattr(state.history, name) for name in kept})
     return blank._replace(status=state.status, history=history)
