@@ -150,6 +150,41 @@ def selection(design: np.ndarray, y: np.ndarray, noise: float, share: float) -> 
     return Case(log_likelihood, prior, float(logsumexp(logs)))
 
 
+def change_points(y: np.ndarray, count: int, width: float) -> Case:
+    """Levels of this prior width under unit noise, which change at the floors of `count` uniforms.
+
+    It sums over how many changes fall on each place in turn.
+    """
+    sums, size = np.append(0, np.cumsum(y)), len(y)
+    constant = _normal(np, y, 1.0).sum()
+
+    def segments(end: int) -> np.ndarray:
+        """ln of the gain of a level from each earlier place to this one."""
+        precisions = end - np.arange(end) + width**-2
+        return (sums[end] - sums[:end]) ** 2 / precisions / 2 - np.log(width * precisions**0.5)
+
+    # By the last change's place and the changes so far. Those that tie come in only one order.
+    ties, logs = -gammaln(np.arange(count + 1) + 1), np.empty((size, count + 1))
+    logs[0] = ties
+    for place in range(1, size):
+        before = logsumexp(logs[:place] + segments(place)[:, None], axis=0)
+        each = (logsumexp(before[:made] + ties[made:0:-1]) for made in range(1, count + 1))
+        logs[place] = [-np.inf, *each]
+    total = logsumexp(logs[:, count] + segments(size)) - ties[count] - count * math.log(size)
+
+    def log_likelihood(xp: Any, point: dict) -> Any:
+        places, levels = xp.sort(point["places"].astype(int), axis=-1), point["levels"]
+        totals = xp.diff(xp.asarray(sums)[places], prepend=0, append=sums[-1])
+        lengths = xp.diff(places, prepend=0, append=size)
+        return constant + (levels * (totals - lengths * levels / 2)).sum(axis=-1)
+
+    prior = {
+        "places": sj.Uniform(0.0, size, shape=count),
+        "levels": sj.Normal(0.0, width, shape=count + 1),
+    }
+    return Case(log_likelihood, prior, float(constant + total))
+
+
 def potts(spins: int, coupling: float, fields: np.ndarray) -> Case:
     """The mean-field Potts model in Hubbard and Stratonovich's form, with a field on each colour.
 

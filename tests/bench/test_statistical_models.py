@@ -15,6 +15,7 @@ CASES = {
     "robust": lambda: models.robust(DESIGN, 3.0, 0.8),
     "mixture": lambda: models.mixture(Y, np.array([0.0, 0.5, 2.0]), 1.5, 0.7),
     "selection": lambda: models.selection(DESIGN, Y, 0.6, 0.3),
+    "change points": lambda: models.change_points(Y, 3, 0.8),
     "potts": lambda: models.potts(3, 0.3, np.array([0.1, 0.0, -0.3])),
 }
 

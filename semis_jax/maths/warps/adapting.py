@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from semis_jax.maths.estimators.weights import normalise
 from semis_jax.maths.frame import frame_of, scatter
 from semis_jax.maths.point import Point, log_prior, score
 from semis_jax.maths.proposals.student import Student
-from semis_jax.maths.runtime.arrays import Array, logsumexp, squared_norms
+from semis_jax.maths.runtime.arrays import Array, squared_norms
 from semis_jax.maths.warps import fitting
 from semis_jax.maths.warps.basis import Basis, basis_for
 from semis_jax.maths.warps.fitting import Points
@@ -23,6 +24,12 @@ from semis_jax.maths.warps.warp import Effects, Warp
 JOINT_PROMINENCE = 2.0
 # The scales' weights are tempered until this many points are effective, which a mixture needs.
 LEAST_EFFECTIVE = 64
+# Each try raises them to this power.
+TEMPERING = 0.8
+# At this noise, half of the weights' departure from a smooth function is put down to it.
+EVEN_NOISE = 0.5
+# A robust regression settles in this many turns.
+REWEIGHINGS = 6
 # A residual of over this many median sizes is no noise, and isn't smoothed away.
 OUTLYING = 4.5
 # The fit has given way where a draw's loss is this many times 1 more than the noise.
@@ -95,14 +102,14 @@ def reviewed(fit: Hierarchy, source: Proposal, drawn: Point) -> tuple[Hierarchy,
     own, losses = drawn.position @ fit.places.T, fitting.losses(fit.effects, fit.given(drawn))
     noise, logs = np.median(losses) / 2, source.log_ratios(drawn)
     of_scales = source.density.scales.log_density(source.warp.scales.white(own))
-    logs = logs - noise / (noise + 0.5) * _residuals(own, logs + of_scales)
-    weights, is_fitted = _normalised(logs), ~(losses > FRINGE * (1 + noise))
+    logs = logs - noise / (noise + EVEN_NOISE) * _residuals(own, logs + of_scales)
+    weights, is_fitted = np.exp(normalise(logs)), ~(losses > FRINGE * (1 + noise))
     sides = np.concatenate([own[is_fitted].T, -own[is_fitted].T])
     unreached = sum(_beyond(side, weights[is_fitted]) for side in sides)
     unreached += weights @ ~is_fitted / SHOWN
     review = Review(noise, 1 / (weights @ weights) / len(own), unreached)
     while weights @ weights * min(LEAST_EFFECTIVE, len(own) / 2) > 1:
-        weights = _normalised(logs := 0.8 * logs)
+        weights = np.exp(normalise(logs := TEMPERING * logs))
     return fit._replace(scales=own, weights=weights), review
 
 
@@ -147,12 +154,8 @@ def _residuals(scales: Array, logs: Array) -> Array:
     products = offsets[:, rows] * offsets[:, columns]
     features = np.column_stack([basis_for(scales).at(scales), products])
     residuals = logs = logs - np.median(logs)
-    for _ in range(6):
+    for _ in range(REWEIGHINGS):
         limit = OUTLYING * np.median(abs(residuals))
         solve = fitting.regression(features, 1 / (limit**2 + 2 * residuals**2))
         residuals = logs - features @ (solve @ logs)
     return residuals.clip(-limit, limit)
-
-
-def _normalised(logs: Array) -> Array:
-    return np.exp(logs - logsumexp(logs))

@@ -28,6 +28,7 @@ from semis_jax.methods.default.core.schedule import Stage
 from semis_jax.methods.default.core.state import FIRST_AXES, Core, initial_state
 from semis_jax.methods.default.goals import Goals
 from semis_jax.methods.default.remedies import state as population
+from semis_jax.methods.default.remedies.annealing import Paths
 from semis_jax.methods.default.remedies.frugal import course as frugal_course
 from semis_jax.methods.default.remedies.frugal import state as frugal
 from semis_jax.methods.default.starting import at_points
@@ -46,6 +47,7 @@ _UNPLACED_SHARE = 0.02
 # These have only the names of their arrays.
 _LOW_RANK = LowRank._make([0] * 4)
 _WARP = Warp(0, Frame(0, 0, 0, 0), Basis(0, 0), Effects(0, 0, 0, 0))
+_PATHS = Paths(0, Frame(0, 0, 0, 0), 0, 0, Point(0, 0, 0), 0, 0)
 _PRODUCT = Product(0, Normals(Frame(0, 0, 0, 0), 0), Student(0, 0, 0))
 
 
@@ -113,9 +115,10 @@ def _as_stored(stored: Arrays) -> Any:
         blank = population.initial_state(core.key, core.goals, sizes)
     if "sizes" in stored:  # format 2 had no warm runs
         blank, stored = frugal.from_prior(blank), {"history/is_warm": np.False_} | stored
-    elif "proposal/log_top" in stored:  # and no warps
-        zero = 0 * stored["history/gained"]
-        stored = {"history/neck": zero, "history/least_log_evidence": zero - np.inf} | stored
+    elif "proposal/log_top" in stored:  # and a shorter history, whose later parts start blank
+        stored = by_path({"history": blank.history}) | stored
+    if "paths/rungs" in stored:
+        blank = blank._replace(paths=_PATHS)
     if by_path(blank).keys() != stored.keys():
         return None
     state = _filled(blank, stored)

@@ -47,7 +47,7 @@ def of_chains(state: State) -> Standing:
         return Standing(_APPROACHING)
     if status.phase in (schedule.Stage.SEARCH, schedule.Stage.EXPLORE, schedule.Stage.FOLD):
         return Standing(_SEARCHING)
-    if status.phase != schedule.Stage.BRIDGE:
+    if status.phase not in (schedule.Stage.BRIDGE, schedule.Stage.ANNEAL):
         return Standing(_FITTING)
     if not conditions.is_finished(state.history, seen._replace(reached_goals=np.True_)):
         return Standing(_CHECKING)

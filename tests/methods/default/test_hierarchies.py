@@ -1,7 +1,6 @@
 """Multilevel models, which the core follows by a warp, against exact answers."""
 
 import itertools
-import logging
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from agreement import assert_right
 from driver_support import assert_same, interrupt_after
 from jax.scipy.stats import norm
 from scipy import special, stats
+from stages import stages_of
 
 import semis_jax as sj
 from bench.statistical import models
@@ -38,14 +38,6 @@ def groups(count, noise=0.3, spread=1.0, extra=lambda point: 0.0):
 
     prior = {"spread": SPREAD, "z": sj.Normal(shape=count), "free": sj.Normal(shape=2)}
     return sj.Model(log_likelihood, prior), logs
-
-
-def stages_of(caplog, *arguments, **options):
-    """The result, and the stages that it chose."""
-    with caplog.at_level(logging.DEBUG, "semis_jax"):
-        result = sj.run(*arguments, **options)
-    lines = [each.getMessage() for each in caplog.records if each.name == "semis_jax"]
-    return result, [line.split(", ")[2].partition(":")[0] for line in lines]
 
 
 def test_groups_with_much_data_end_in_the_core_with_true_errors_and_the_right_spread(caplog):

@@ -81,6 +81,19 @@ def test_a_budget_that_leaves_no_search_is_not_reliable():
     assert not result.reliable and WARNINGS[Flag.SHORT_SEARCH] in result.warnings
 
 
+@pytest.mark.slow
+def test_a_selection_of_variables_by_thresholds_with_a_gradient():
+    problem = generated(4723)
+    assert_right(sj.run(4723, problem.model), problem.log_evidence)
+
+
+@pytest.mark.slow
+def test_change_points_whose_order_is_free_and_two_of_which_may_hold_a_burst():
+    levels = np.repeat([0.0, 1.0, 4.0, 1.0, -0.5], [90, 60, 3, 57, 90])
+    case = models.change_points(levels + np.random.default_rng(1).normal(size=300), 4, 2.0)
+    assert_right(sj.run(0, case.model(has_gradient=True)), case.log_evidence, most_error=0.05)
+
+
 @pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [3055, 3076])

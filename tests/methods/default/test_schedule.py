@@ -19,8 +19,9 @@ USUAL = {
     **{"has_hybrids": False, "earlier_acceptance": 0.0, "reached_goals": False},
     **{"acceptance": 0.6, "ess": 1000.0, "frozen": 0.0, "remembers": False, "drifts": False},
     **{"stray": False, "heavy_tail": False, "disagree": False, "outlier": False},
-    **{"first_log_evidence": 0.0, "gain": 0.0},
-    **{"left": 5000.0, "spent_share": 0.01, "move_cost": 2.0},
+    **{"first_log_evidence": 0.0, "gain": 0.0, "is_refolded": True, "shortfall": 0.0},
+    **{"is_annealed_in_vain": False},
+    **{"left": 5000.0, "spent_share": 0.01, "move_cost": 2.0, "paths_cost": 1000.0},
 }
 LADDER = {"last": Stage.TEMPER, "fits": 0, "rounds": 0, "since_fit": 0}
 FITTED = {"last": Stage.FIT, "since_fit": 0}
@@ -28,6 +29,10 @@ SEARCHED = {"last": Stage.SEARCH, "since_fit": 0}
 KEEPING = {"last": Stage.BRIDGE, "kept": 2, "since_fit": 4}
 NEWS = SEARCHED | {"calls_at_news": 1000, "unfitted_batches": 1, "is_fit_due": True}
 NO_OVERLAP = {"error": 9.0, "acceptance": 0.0, "heavy_tail": True, "drifts": True}
+UNAFFORDABLE = NO_OVERLAP | {"fits": 8, "paths_cost": 1e7}
+ANNEALING = KEEPING | {"last": Stage.ANNEAL, "fits": 8}
+STALLED = {"fits": 5, "since_fit": 3, "acceptance": 0.01, "earlier_acceptance": 0.01}
+FAILED = {"acceptance": 0.01, "is_refolded": False}
 
 CASES = {
     "the ladder goes on below power 1": (LADDER | {"power": 0.5}, Stage.TEMPER),
@@ -73,12 +78,30 @@ CASES = {
     "a meeting leads to a fit": ({"last": Stage.MEET}, Stage.FIT),
     "frozen chains lengthen the burn-in": ({"frozen": 0.01}, Stage.BURN_IN),
     "with no overlap the fits go on": (NO_OVERLAP, Stage.EXPLORE),
-    "but not for long": (NO_OVERLAP | {"fits": 8}, Stage.BURN_IN),
-    "and the run gives up": (NO_OVERLAP | KEEPING | {"fits": 8, "kept": 4}, DONE),
+    "and then the last resort": (NO_OVERLAP | {"fits": 8}, Stage.ANNEAL),
+    "sooner if they are far worse than the ladder": (
+        NO_OVERLAP | {"fits": 3, "shortfall": 50.0},
+        Stage.ANNEAL,
+    ),
+    "once the search is done": (NO_OVERLAP | {"fits": 8, "calls": 500}, Stage.SEARCH),
+    "which goes on alone": (ANNEALING | {"outlier": True, "stray": True}, Stage.ANNEAL),
+    "to the goals": (ANNEALING | {"reached_goals": True}, DONE),
+    "or while its next round can be paid for": (ANNEALING | {"left": 900.0}, DONE),
+    "but with none kept, plain rounds take over": (
+        ANNEALING | {"left": 900.0, "kept": 0},
+        Stage.BURN_IN,
+    ),
+    "for good": (NO_OVERLAP | {"fits": 8, "is_annealed_in_vain": True}, Stage.BURN_IN),
+    "fits that end with little overlap lead to it too": (STALLED, Stage.ANNEAL),
+    "not those that still improve": (STALLED | {"earlier_acceptance": 0.002}, Stage.EXPLORE),
+    "if it costs too much, the rounds go on": (UNAFFORDABLE, Stage.BURN_IN),
+    "and the run gives up": (UNAFFORDABLE | KEEPING | {"kept": 4}, DONE),
     "unless its budget is vast": (
-        NO_OVERLAP | KEEPING | {"fits": 8, "kept": 4, "left": 1e6},
+        UNAFFORDABLE | KEEPING | {"kept": 4, "left": 1e6},
         Stage.BRIDGE,
     ),
+    "proposals that fail call for any symmetry": (FAILED, Stage.FOLD),
+    "but not the first": (FAILED | {"fits": 1}, Stage.EXPLORE),
     "steady chains are kept": ({}, Stage.BRIDGE),
     "not after one round": ({"since_fit": 1}, Stage.BURN_IN),
     "unless the proposal is close": ({"since_fit": 1, "acceptance": 0.9}, Stage.BRIDGE),

@@ -100,6 +100,20 @@ def tuning(use_gradient=True):
     return walking.first_tuning(np.asarray(use_gradient), 2)
 
 
+@pytest.mark.parametrize(
+    ("dimension", "jump", "is_used"), [(4, 1.0, False), (4, 0.0, True), (12, 1.0, True)]
+)
+def test_a_gradient_is_left_unused_if_it_misses_the_jumps_of_many_coordinates(
+    dimension, jump, is_used
+):
+    def log_likelihood(x):
+        return jump * (x[0] > 0) - x[1:] @ x[1:]
+
+    model = sj.Model(log_likelihood, sj.Normal(shape=dimension))
+    info = prior.sample(key(0), model, None, (LENGTH, CHAINS), 10**6, empty_tally(dimension, np))[1]
+    assert info.has_gradient == is_used
+
+
 def test_the_prior_stage_finds_the_mass_that_is_possible_and_the_gradient():
     model = MODEL.with_args((np.log(SHARES), np.array(-2.0)))
     particles, info = prior.sample(key(0), model, None, (LENGTH, CHAINS), 10**6, TALLY)
@@ -358,14 +372,16 @@ def test_chains_that_the_proposal_doesn_t_reach_are_frozen():
 
 
 @pytest.mark.parametrize(
-    ("claimed", "growth", "is_noise"), [(0.7, 0.0, True), (0.7, 1.2, False), (0.1, 0.0, False)]
+    ("claimed", "growth", "is_noise"),
+    [(0.7, 0.0, True), (0.2, 0.05, True), (0.7, 1.2, False), (0.05, 0.0, False)],
 )
 def test_a_large_gain_that_added_nothing_to_the_evidence_is_noise(claimed, growth, is_noise):
+    error = np.float64(0.06)
     state = SimpleNamespace(
-        status=SimpleNamespace(
-            log_evidence=np.float64(growth), log_evidence_error=np.float64(0.06)
-        ),
-        history=SimpleNamespace(gained=claimed, first_log_evidence=0.0, fits=3, rounds=6),
+        status=SimpleNamespace(log_evidence=np.float64(5 + growth), log_evidence_error=error),
+        history=SimpleNamespace(gained=claimed, first_log_evidence=5.0, fits=3, rounds=6),
         tempering=SimpleNamespace(log_evidence=0.0),
+        proposal=SimpleNamespace(log_top=7.0),
+        watch=SimpleNamespace(baseline=SimpleNamespace(log_evidence=-2.0, error=error)),
     )
     assert course.are_gains_noise(state) == is_noise

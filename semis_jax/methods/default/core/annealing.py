@@ -30,6 +30,8 @@ SHORT_LEAP, LONGER_MOVES = 1.2, 3.0
 SHORTENED = 0.4
 # The rungs grow by at most this factor in a round, until a jump has this chance.
 MOST_GROWTH, AIMED_ACCEPTANCE = 4.0, 0.2
+# A change gives up the rounds so far, so it is made only early, and by at least this factor.
+LEAST_GROWTH = 1.5
 # They stay so few that the budget has this many rounds left.
 ROUNDS_AHEAD = 10
 # A path's bend is kept in this range, since a few far draws rule its estimate.
@@ -120,8 +122,7 @@ def _with_longer_path(state: Core, draws: Draws) -> Core:
     affordable = calls_left(state) / ROUNDS_AHEAD // (cost(state, 2) / 2) - 1
     rungs = jnp.minimum(jnp.round((old.path.rungs + 1) * growth - 1), affordable)
     path = Path(rungs.astype(jnp.int32), jnp.where(old.path.rungs <= 1, bend, old.path.bend))
-    # A change gives up the rounds so far, so it is made only if it is large and early.
-    is_longer = (path.rungs > 1.5 * old.path.rungs) & (old.since_change <= 2)
+    is_longer = (path.rungs > LEAST_GROWTH * old.path.rungs) & (old.since_change <= 2)
     return state._replace(
         rounds=choose(is_longer, old._replace(path=path, since_change=0, kept=0), old)
     )

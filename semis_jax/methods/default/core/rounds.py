@@ -33,7 +33,7 @@ DRAWS = 16
 FAIR_ACCEPTANCE = 0.3
 # Above this Pareto k, the draws' weights have a tail that the chains may not reach the end of.
 HEAVY_DRAWS = 0.6
-# A chain that stays this long beyond a warp's reach needs the finer moves of an annealed round.
+# A chain that stays this long beyond the proposal's reach needs another, or finer moves.
 ROUNDS_TO_THAW = 12
 # Chains that are still settling give up their rounds at a drift, this many times.
 MOST_RESTARTS = 3
@@ -91,8 +91,9 @@ def weighed(key: Array, state: Core, draws: Draws) -> Core:
     rounds = _counted(
         old._replace(origin=origin), seen, tail_shape, is_settling & has_budget(state)
     )
-    is_frozen = (seen.frozen > 0) & bool(state.target.warp)
-    is_poor = _is_poor(rounds, within_walls(seen.acceptance, draws), is_frozen) & has_budget(state)
+    is_poor = _is_poor(rounds, within_walls(seen.acceptance, draws), seen.frozen) & has_budget(
+        state
+    )
     # A path of any rungs is what marks the proposal as poor.
     anew = rounds._replace(path=old.path._replace(rungs=jnp.int32(1)), since_change=0, kept=0)
     rounds = choose(is_poor & (old.path.rungs == 0), anew, rounds)
@@ -136,7 +137,7 @@ def _counted(old: Rounds, seen: verdict.Checks, tail_shape: Array, may_restart: 
     )
 
 
-def _is_poor(made: Rounds, acceptance: Array, is_frozen: Array) -> Array:
+def _is_poor(made: Rounds, acceptance: Array, frozen: Array) -> Array:
     is_poor = (made.since_change > 1) & (acceptance < FAIR_ACCEPTANCE)
     is_poor |= (made.kept > 2) & (made.tail_shape > HEAVY_DRAWS)
-    return is_poor | ((made.kept > ROUNDS_TO_THAW) & is_frozen)
+    return is_poor | ((made.kept > ROUNDS_TO_THAW) & (frozen > 0))

@@ -65,15 +65,14 @@ def step(model: Model, state: Core, mesh: Mesh | None) -> Core:
         return state._replace(ladder=ladder)
     adapted, tally = _adapted(random, model, mesh, state, first)
     if adapted:
+        final = _proposal(adapted.fit, False)
         budget = TURNS_SHARE * (state.goals.max_calls - tally.calls)
-        share, tally = volumes.survey(
-            random, model, mesh, _proposal(adapted.fit, False), budget, tally
-        )
+        share, tally = volumes.survey(random, model, mesh, final, budget, tally)
         if share is not None:  # it is a measurement, where the turns could only extrapolate
             guess = min(adapted.unreached, most_unreached(state.goals.target_error) / 2)
             adapted = adapted._replace(unreached=np.hypot(guess, share))
     state = state._replace(status=state.status._replace(tally=tally), ladder=ladder)
-    return _warped(random, state, first, adapted) if adapted else state
+    return _warped(random, state, first, adapted, final) if adapted else state
 
 
 def affordable_turns(state: Core) -> Array:
@@ -112,10 +111,12 @@ def _adapted(
         fit = adapting.refitted(fit, drawn)
 
 
-def _warped(random: np.random.Generator, state: Core, first: Hierarchy, adapted: _Adapted) -> Core:
+def _warped(
+    random: np.random.Generator, state: Core, first: Hierarchy, adapted: _Adapted, final: Proposal
+) -> Core:
     """Chains that don't lag stay, so that a mode which the warp leaves out shows in the checks."""
     (fit, drawn, log_evidence, noise, unreached), probe = adapted, state.probe
-    chains, (warp, density) = precise(pick(state.particles, -1)), _proposal(fit, False)
+    chains, (warp, density) = precise(pick(state.particles, -1)), final
     shares = _proposal(first, False).log_ratios(chains) - log_evidence
     seeds = pick(drawn, random.choice(len(fit.weights), len(shares), p=fit.weights))
     chains = choose_rows(np.minimum(shares, np.median(shares)) < -LAGGING, seeds, chains)

@@ -30,11 +30,14 @@ class History(NamedTuple):
     kept: Array  # rounds in the estimate; 0 during burn-in
     unfitted_batches: Array  # of the search, that have found new peaks since the last fit
     gained: Array  # the share of Z that the last fit brought within reach
-    first_log_evidence: Array  # by the first proposals
+    first_log_evidence: Array  # by the first proposals, or by those at which it stopped growing
     neck: Array  # the share of Z that the core saw beyond its warp, which chains may miss too
     least_log_evidence: Array  # by a second mode that the core weighed there; or -inf
+    recent_log_evidence: Array  # a few fits ago; or -inf
     is_fit_due: Array  # as after the search has found new peaks
     is_explored: Array  # the last explorers found nothing that matters
+    is_refolded: Array  # symmetries have been sought again, since the proposals failed
+    is_annealed_in_vain: Array  # paths that overlap would have cost more than was left
     is_refuted: Array  # a symmetry that was folded by has proved false, so none is sought again
     must_start_over: Array  # for that reason
 
@@ -58,6 +61,7 @@ class Findings(NamedTuple):
     earlier_acceptance: Array  # before the last fit
     gain: Array  # the last fit's, or 0 where that may be only noise
     error: Array
+    shortfall: Array  # of the bridge's ln Z, below the ladder's
     reached_goals: Array  # the asked error and effective sample size
 
 
@@ -67,6 +71,7 @@ class Budget(NamedTuple):
     left: Array
     spent_share: Array
     move_cost: Array  # the least that a local move takes
+    paths_cost: Array  # the least that must be left for annealed rounds to begin or go on
 
 
 # A round with a short local move costs about this.
@@ -84,11 +89,19 @@ EXPLORED_FITS = 10
 IMPROVEMENT = 1.2
 # Below this acceptance there are at least so many fits, since the later ones have more samples.
 BAD_ACCEPTANCE, FITS_IF_BAD = 0.2, 3
+# Below this one after two fits, they are helped by any symmetry, even with walls through the bulk.
+FAILED_ACCEPTANCE = 0.05
+# But not below this one, where the posterior's shape is at fault and not only its copies.
+LEAST_OVERLAP = 0.003
+# Below this one, chains stay out of the proposal's reach through any budget of rounds.
+USELESS_ACCEPTANCE = 0.02
 # A rescue or a meeting gives up the rounds so far, and needs this many more.
 RESCUE_ROUNDS = 6
-# If proposal and posterior still hardly overlap after so many fits, no more are made. The run then
-# ends after so many kept rounds, unless its budget might bring the error down to this.
+# If proposal and posterior still hardly overlap after so many fits, no more are made. A run that
+# can't pay for annealing then ends after so many kept rounds, unless they might bring this error.
 FITS_TO_DESPAIR, ROUNDS_TO_DESPAIR, USEFUL_ERROR = 8, 4, 0.1
+# Fits that leave the bridge this many nats below the ladder don't get so many turns.
+FAR_SHORT = 30.0
 # It takes this many rounds to see a drift, and to gather the states for a fit.
 ROUNDS_TO_TELL = 2
 # Chains are slow to fill what a proposal misses, so burn-in has a round for each such share frozen.
@@ -119,6 +132,26 @@ def is_futile(history: History, findings: Findings, budget: Budget) -> Array:
 
 def has_hope(history: History, findings: Findings) -> Array:
     return ~lacks_overlap(findings.error) | (history.fits < FITS_TO_DESPAIR)
+
+
+def must_anneal(history: History, findings: Findings) -> Array:
+    """No overlap is in sight, or the fits have ended with too little."""
+    is_far = (history.fits >= FITS_IF_BAD) & (findings.shortfall > FAR_SHORT)
+    is_hopeless = (is_far & lacks_overlap(findings.error)) | ~has_hope(history, findings)
+    has_ended = (history.since_fit > ROUNDS_TO_TELL) & (history.fits >= FITS_IF_BAD)
+    is_hopeless |= (
+        has_ended
+        & (findings.checks.acceptance < USELESS_ACCEPTANCE)
+        & ~should_explore(history, findings)
+    )
+    return (
+        is_hopeless & (history.since_fit > 0) & (findings.flags == 0) & ~history.is_annealed_in_vain
+    )
+
+
+def must_refold(history: History, findings: Findings) -> Array:
+    has_failed = LEAST_OVERLAP < findings.checks.acceptance < FAILED_ACCEPTANCE
+    return has_failed & (history.fits > 1) & (history.since_fit > 0) & ~history.is_refolded
 
 
 def may_search(history: History, search: Effort, budget: Budget) -> Array:

@@ -6,13 +6,16 @@ from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.symmetry import swappable
 from semis_jax.methods.default.levels import with_row
 from semis_jax.methods.default.moves import walking
-from semis_jax.methods.default.remedies.conditions import Budget, Effort, Findings
+from semis_jax.methods.default.remedies import annealing
+from semis_jax.methods.default.remedies.conditions import Budget, Effort, Findings, History
 from semis_jax.methods.default.remedies.search import batches
 from semis_jax.methods.default.remedies.state import State
-from semis_jax.methods.default.verdict import lacks_overlap
+from semis_jax.methods.default.verdict import LARGE_GAIN, lacks_overlap
 
 # The fits have found mass if ln Z has grown by this since the first, which is twice its noise then.
 REAL_GROWTH = 0.25
+# They have stopped finding any if so many of them together add less than one large gain.
+RECENT_FITS = 4
 
 
 def calls_left(state: State, share: float = 1.0) -> Array:
@@ -22,11 +25,19 @@ def calls_left(state: State, share: float = 1.0) -> Array:
 
 
 def budget(state: State) -> Budget:
+    size = state.particles.log_likelihood.size
     return Budget(
-        left=calls_left(state) / state.particles.log_likelihood.size,
+        left=calls_left(state) / size,
         spent_share=state.status.tally.calls / state.goals.max_calls,
         move_cost=walking.least_cost(state.tuning) + swappable(state.proposal.symmetry).any(),
+        paths_cost=_paths_calls(state) / size,
     )
+
+
+def _paths_calls(state: State) -> Array:
+    if state.paths is None:
+        return annealing.LADDERS * float(state.search.ladder_calls)
+    return 0 if state.paths.taken else annealing.least_calls(state.paths, state.history.kept > 0)
 
 
 def _effort(state: State) -> Effort:
@@ -45,6 +56,7 @@ def findings(state: State) -> Findings:
         earlier_acceptance=state.watch.baseline.acceptance,
         gain=believed_gain(state),
         error=status.log_evidence_error,
+        shortfall=state.tempering.log_evidence - status.log_evidence,
         reached_goals=goals.are_reached(status.log_evidence_error, checks.ess),
     )
 
@@ -61,14 +73,29 @@ def has_grown(state: State) -> Array:
     return (state.history.fits > 1) & (growth > REAL_GROWTH)
 
 
+def with_growth(history: History, log_evidence: Array) -> History:
+    """Before a fit, with the last proposals' ln Z."""
+    if history.fits <= 1:
+        return history._replace(first_log_evidence=log_evidence)
+    if history.fits % RECENT_FITS:
+        return history
+    has_stopped = log_evidence - history.recent_log_evidence < LARGE_GAIN
+    first = log_evidence if has_stopped else history.first_log_evidence
+    return history._replace(first_log_evidence=first, recent_log_evidence=log_evidence)
+
+
 def believed_gain(state: State) -> Array:
     """In many dimensions two fits differ by noise alone, which looks like a gain but adds no Z."""
     return np.where(has_grown(state), state.history.gained, 0.0)
 
 
 def are_gains_noise(state: State) -> Array:
-    """The last fit claimed so much that ln Z would have grown by now, and it hasn't."""
-    return (state.history.gained > REAL_GROWTH) & ~has_grown(state)
+    """The last fit claimed so much that ln Z would have grown since, and it hasn't by half."""
+    then, claimed = state.proposal.log_top + state.watch.baseline.log_evidence, state.history.gained
+    is_idle = ~(rough_log_evidence(state) - then > claimed / 2) | lacks_overlap(
+        state.watch.baseline.error
+    ) & ~has_grown(state)
+    return (claimed > LARGE_GAIN) & is_idle
 
 
 def record(

@@ -27,6 +27,8 @@ from semis_jax.modelling.model import Model
 
 # Each island needs a point of finite ln L for each dimension, and between them these besides.
 SPARE_SEEDS = 128
+# Where ln L jumps along this share of the coordinates, slices do better than a gradient's moves.
+FLAT_SHARE = 1 / 8
 
 
 class PriorInfo(NamedTuple):
@@ -89,4 +91,10 @@ def _gradient_is_usable(
     pairs = np.concatenate([here, here + steps])
     seen, tally = probes.gradients_at(model, mesh, pairs, np.tile(is_finite, 2), tally)
     before, after = (pick(halves(seen), side) for side in range(2))
-    return gradient_test.passes(before, after, steps), tally
+    is_flat = ~before.gradient[is_finite].any(axis=0)
+    if not gradient_test.passes(before, after, steps) or is_flat.mean() < FLAT_SHARE:
+        return gradient_test.passes(before, after, steps), tally
+    # A floor or a threshold has no slope, so that only a long step shows its jumps.
+    steps = is_flat * (np.roll(here, 1, axis=0) - here)
+    after, tally = probes.gradients_at(model, mesh, here + steps, is_finite, tally)
+    return np.asarray(np.array_equal(before[1], after[1])), tally

@@ -35,6 +35,7 @@ class Stage(enum.IntEnum):
     SEARCH = 6  # a batch of scouts and of climbs to peaks
     FOLD = 7  # find the symmetries, and keep to one copy of the posterior
     MEET = 8  # islands that disagree exchange chains
+    ANNEAL = 9  # a part of a round whose draws are annealed from the prior
 
 
 # Each takes a key, the model, the mesh and the state, and gives the next state.
@@ -48,6 +49,7 @@ _STEPS: dict[Stage, Callable[..., State]] = {
     Stage.SEARCH: steps.search,
     Stage.FOLD: steps.find_symmetries,
     Stage.MEET: steps.meet,
+    Stage.ANNEAL: steps.anneal,
 }
 
 # Each of these gives up the rounds so far.
@@ -65,7 +67,7 @@ def rules(history: History, findings: Findings, budget: Budget) -> tuple[Rule, .
     has_hope = conditions.has_hope(history, findings)
     may_fit = conditions.may_fit(history, budget) & has_hope
     may_redo = conditions.may_redo(history, budget) & has_hope
-    may_search = conditions.may_search(history, search, budget)
+    may_search = conditions.may_search(history, search, budget) & (last != Stage.ANNEAL)
     must_search = may_search & conditions.is_short(search)
     has_news = (last == Stage.SEARCH) & (search.calls == search.calls_at_news)
     must_meet = checks.disagree & may_redo & (history.meetings < MOST_MEETINGS)
@@ -73,18 +75,30 @@ def rules(history: History, findings: Findings, budget: Budget) -> tuple[Rule, .
     must_explore = burning_in & conditions.should_explore(history, findings) & may_fit
     is_poor = checks.acceptance < GOOD_ACCEPTANCE
     has_outlier = may_search & checks.outlier & ~is_poor
+    is_annealed, can_anneal = last == Stage.ANNEAL, budget.left >= budget.paths_cost
+    is_spent = ~conditions.can_pay(findings, budget) | (is_annealed & ~can_anneal & ~burning_in)
+    must_anneal = conditions.must_anneal(history, findings) & can_anneal
     return (
-        (~conditions.can_pay(findings, budget), DONE, "the budget is spent"),
+        (is_spent, DONE, "the budget is spent"),
         (findings.flags & LACKS_SEEDS != 0, Stage.PRIOR, "too few draws had a likelihood above 0"),
         (history.must_start_over, Stage.PRIOR, "a symmetry has proved false"),
+        (must_anneal & must_search, Stage.SEARCH, "the search is due more calls"),
+        (must_anneal & ~is_annealed, Stage.ANNEAL, "no proposal overlaps the posterior enough"),
         (conditions.is_futile(history, findings, budget), DONE, "more calls wouldn't help"),
         (has_outlier & (last == Stage.BRIDGE), Stage.SEARCH, "one draw far outweighs the rest"),
         (must_search & ~burning_in, Stage.SEARCH, "the search is due more calls"),
         (conditions.is_finished(history, findings), DONE, "the goals are met and the checks pass"),
+        (is_annealed & ~can_anneal, Stage.BURN_IN, "paths that overlap would cost too much"),
+        (is_annealed, Stage.ANNEAL, "the goals or the checks need more paths"),
         (findings.power < 1, Stage.TEMPER, "the power is below 1"),
         ((history.fits == 0) & (last != Stage.FOLD), Stage.FOLD, "there may be symmetries"),
         (history.fits == 0, Stage.FIT, "there is no proposal yet"),
         ((last == Stage.EXPLORE) | (last == Stage.MEET), Stage.FIT, "there are new points to fit"),
+        (
+            conditions.must_refold(history, findings) & may_fit,
+            Stage.FOLD,
+            "the proposals fail, and a symmetry may have been passed over",
+        ),
         (may_search & (search.calls == 0), Stage.SEARCH, "there has been no search yet"),
         (
             may_search & has_news & (history.unfitted_batches < BATCHES_A_FIT),
@@ -114,6 +128,11 @@ def rules(history: History, findings: Findings, budget: Budget) -> tuple[Rule, .
             burning_in & search.has_hybrids & may_fit,
             Stage.BURN_IN,
             "the search's finds wait for explorers, which need more rounds",
+        ),
+        (
+            must_search & (budget.spent_share > conditions.SEARCHING_SHARE / 2),
+            Stage.SEARCH,
+            "the search is due more calls, which a long burn-in would take",
         ),
         (
             burning_in & ~conditions.has_burnt_in(history, checks, budget),

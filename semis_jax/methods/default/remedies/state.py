@@ -8,7 +8,7 @@ import numpy as np
 from semis_jax.maths.frame import unit_frame
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array, firm
-from semis_jax.maths.runtime.trees import join, put
+from semis_jax.maths.runtime.trees import join, pick, put
 from semis_jax.methods.contract import Levels, Status, empty_levels, initial_status
 from semis_jax.methods.default import bridge, verdict
 from semis_jax.methods.default.goals import CHAIN_MULTIPLE, Goals, stored_points
@@ -17,6 +17,7 @@ from semis_jax.methods.default.levels import MAX_LEVELS
 from semis_jax.methods.default.moves.contract import Tuning
 from semis_jax.methods.default.moves.walking import first_tuning
 from semis_jax.methods.default.remedies import tempering
+from semis_jax.methods.default.remedies.annealing import Paths
 from semis_jax.methods.default.remedies.conditions import ROUND_COST, History
 from semis_jax.methods.default.remedies.proposal import (
     Proposal,
@@ -54,6 +55,7 @@ class State(NamedTuple):
     search: batches.Search
     bridge: bridge.Bridge
     watch: verdict.Watch
+    paths: Paths | None = None  # while the run is at its last resort
 
 
 class Sizes(NamedTuple):
@@ -92,7 +94,7 @@ def initial_state(key: Array, goals: Goals, sizes: Sizes) -> State:
         levels=empty_levels(MAX_LEVELS, np),
         goals=goals,
         key=key,
-        history=History._make([count] * 8 + [zero] * 3 + [zero - math.inf] + [no] * 4),
+        history=History._make([count] * 8 + [zero] * 3 + [zero - math.inf] * 2 + [no] * 6),
         particles=particles,
         earlier=join([particles] * EARLIER_ROUNDS[dimension > FEW_DIMENSIONS]),
         explorers=join([particles] * 2),
@@ -119,9 +121,27 @@ def afresh(key: Array, goals: Goals, sizes: Sizes, tally: Tally, leads: Array) -
 
 def started_over(state: State) -> State:
     """With nothing but its calls, what the core saw, and the news that its symmetry is false."""
+    return _blank(state, np.zeros((0, state.particles.position.shape[-1])))
+
+
+def unfitted_again(state: State) -> State:
+    """At the end of its ladder, with its chains as they are now, and its peaks to climb from."""
+    peaks = pick(state.proposal.peaks, 0)
+    blank = _blank(state, peaks.frames.centre[peaks.log_masses > -math.inf])
+    return blank._replace(
+        levels=state.levels,
+        history=blank.history._replace(last=state.history.last, is_refolded=np.True_),
+        particles=state.particles,
+        tempering=state.tempering,
+        tuning=state.tuning,
+        search=blank.search._replace(ladder_calls=state.search.ladder_calls),
+    )
+
+
+def _blank(state: State, leads: Array) -> State:
     length, chains, dimension = state.particles.position.shape
     sizes = Sizes(length, chains, dimension, len(state.bridge.reservoir.log_weights))
-    blank = initial_state(state.key, state.goals, sizes)
+    blank = afresh(state.key, state.goals, sizes, state.status.tally, leads)
     kept = "is_refuted", "neck", "least_log_evidence"
     history = blank.history._replace(**{name: getattr(state.history, name) for name in kept})
     return blank._replace(status=state.status, history=history)

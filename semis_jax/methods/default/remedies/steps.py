@@ -8,7 +8,7 @@ from semis_jax.maths.estimators.weights import log_mean
 from semis_jax.maths.point import Point
 from semis_jax.maths.runtime.arrays import Array
 from semis_jax.maths.runtime.trees import filled, join, pick
-from semis_jax.maths.symmetry import fold, is_trivial, swappable
+from semis_jax.maths.symmetry import fold, is_trivial, log_order, swappable
 from semis_jax.maths.variates import exponentials, split
 from semis_jax.methods.default import bridge, verdict
 from semis_jax.methods.default.islands import exchanged, merged
@@ -17,6 +17,7 @@ from semis_jax.methods.default.moves import walking
 from semis_jax.methods.default.moves.contract import Setting
 from semis_jax.methods.default.probes import Prober
 from semis_jax.methods.default.remedies import (
+    annealing,
     exploring,
     prior,
     proposal,
@@ -35,9 +36,15 @@ from semis_jax.methods.default.remedies.course import (
     has_grown,
     record,
     rough_log_evidence,
+    with_growth,
 )
 from semis_jax.methods.default.remedies.search import batches, examining, hybrids
-from semis_jax.methods.default.remedies.state import FEW_DIMENSIONS, State, started_over
+from semis_jax.methods.default.remedies.state import (
+    FEW_DIMENSIONS,
+    State,
+    started_over,
+    unfitted_again,
+)
 from semis_jax.methods.flags import Flag, flag_if
 from semis_jax.modelling.model import Model
 
@@ -99,15 +106,23 @@ def temper(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
 
 
 def find_symmetries(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
-    particles, status = state.particles, state.status
-    symmetry, tally = state.proposal.symmetry, status.tally
-    if not state.history.is_refuted:
+    """After the ladder, those that help a normal. After fits that failed, all that there are."""
+    old, status, history = state.proposal.symmetry, state.status, state.history
+    symmetry, tally = old, status.tally
+    if not history.is_refuted:
         limit = tally.calls + SYMMETRY_SHARE * calls_left(state)
-        symmetry, tally = symmetries.find(key, model, mesh, *merged(particles)[:2], tally, limit)
-    positions, gradients = fold(symmetry, particles.position, particles.gradient)
+        given = *merged(state.particles)[:2], tally, limit, history.fits > 0
+        symmetry, tally = symmetries.find(key, model, mesh, *given)
+    state = state._replace(
+        status=status._replace(tally=tally), history=history._replace(is_refolded=history.fits > 0)
+    )
+    if history.fits > 0:
+        if log_order(symmetry) <= log_order(old):
+            return state
+        state = unfitted_again(state)
+    positions, gradients = fold(symmetry, *state.particles[::2])
     return state._replace(
-        status=status._replace(tally=tally),
-        particles=Point(positions, particles.log_likelihood, gradients),
+        particles=Point(positions, state.particles.log_likelihood, gradients),
         proposal=state.proposal._replace(
             frame=pick(state.tempering.frames, 0),
             log_top=state.tempering.temperature.log_top,
@@ -148,8 +163,7 @@ def fit(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
     # Only the fits of a poor proposal have more noise than this.
     has_stalled &= (is_poor & ~state.search.hybrids.are_waiting) | (gained < hybrids.LEAST_GAIN)
     is_explored = (history.fits > 0) & (gained < WORTH_EXPLORING) | has_stalled
-    first = log_evidence if history.fits <= 1 else history.first_log_evidence
-    history = history._replace(fits=history.fits + 1, gained=gained, first_log_evidence=first)
+    history = with_growth(history, log_evidence)._replace(fits=history.fits + 1, gained=gained)
     is_small = believed_gain(state._replace(history=history)) < verdict.LARGE_GAIN
     is_explored &= is_small
     history = history._replace(is_explored=is_explored | (is_wide & is_small))
@@ -237,6 +251,8 @@ def meet(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
 
 def burn_in(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
     """Each such round replaces the last in the bridge."""
+    if state.paths:  # they are given up for good
+        state = state._replace(paths=None, history=state.history._replace(is_annealed_in_vain=True))
     return _round(key, model, mesh, state, np.False_)
 
 
@@ -244,8 +260,37 @@ def keep_round(key: Array, model: Model, mesh: Mesh | None, state: State) -> Sta
     return _round(key, model, mesh, state, np.True_)
 
 
+def anneal(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
+    """A part of a round of the last resort. The first round isn't kept."""
+    keys, chains, history = split(key, 2), pick(state.particles, -1), state.history
+    walker = walking.Walker(model, mesh, len(state.particles.position))
+    climber = annealing.Climber(walker, state.proposal, state.tuning, state.status.tally)
+    if (paths := state.paths) is None:
+        powers = np.unique(state.levels.power[: state.status.num_levels])
+        paths = annealing.begin(keys[1], climber, powers, state.particles)
+        state = _without_proposals(state)
+    elif paths.taken == 0 and history.kept == 0:
+        paths = annealing.lengthened(paths, calls_left(state))
+    elif paths.taken == 2 * paths.rungs:
+        paths, made = annealing.ended(keys[0], climber, paths, chains)
+        return _weighed(keys[1], state._replace(paths=paths), made, history.since_fit > 0)
+    paths, climber = annealing.advanced(keys[0], climber, paths, chains)
+    status = state.status._replace(tally=climber.tally)
+    return state._replace(status=status, tuning=climber.tuning, paths=paths)
+
+
+def _without_proposals(state: State) -> State:
+    """Their ln Z and their gains are void. But paths may miss a peak, so Z must hold each."""
+    heaviest = state.proposal.log_top + state.proposal.peaks.log_masses.max()
+    least = np.maximum(state.history.least_log_evidence, heaviest)
+    return state._replace(
+        history=state.history._replace(since_fit=0, kept=0, gained=0.0, least_log_evidence=least),
+        watch=state.watch._replace(baseline=state.watch.baseline._replace(error=np.inf)),
+    )
+
+
 def _round(key: Array, model: Model, mesh: Mesh | None, state: State, is_kept: Array) -> State:
-    history, (round_key, bridge_key) = state.history, split(key, 2)
+    round_key, bridge_key = split(key, 2)
     made = rounds.step(
         round_key,
         walking.Walker(model, mesh, len(state.particles.position)),
@@ -256,6 +301,12 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State, is_kept: A
         state.tuning,
         state.status.tally,
     )
+    return _weighed(bridge_key, state, made, is_kept)
+
+
+def _weighed(key: Array, state: State, made: rounds.Round, is_kept: Array) -> State:
+    """With the round in the bridge, its checks, and its row of the levels."""
+    history = state.history
     history = history._replace(
         rounds=history.rounds + 1,
         since_fit=history.since_fit + 1,
@@ -264,11 +315,10 @@ def _round(key: Array, model: Model, mesh: Mesh | None, state: State, is_kept: A
     chains, described = pick(made.states, -1), _features(state.proposal, made.draws)
     kept = state.bridge
     if history.kept <= 1:  # burn-in only sets the guess
-        guess = kept.log_guess if history.kept else self_consistent(made.draws.log_ratios)
+        is_guessed = history.kept > 0 and state.paths is None
+        guess = kept.log_guess if is_guessed else self_consistent(made.draws.log_ratios)
         kept = bridge.restarted(kept, guess)
-    kept = bridge.add(
-        exponentials(bridge_key, made.draws.log_ratios.size), kept, made.draws, described
-    )
+    kept = bridge.add(exponentials(key, made.draws.log_ratios.size), kept, made.draws, described)
     log_change, error = bridge.estimate(kept)
     seen = made.draws.log_ratios, described, _features(state.proposal, chains), made.acceptance
     watch = verdict.examine(state.watch, kept, *seen, history.since_fit)

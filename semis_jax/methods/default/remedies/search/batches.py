@@ -121,7 +121,7 @@ def step(
     return Search(
         batches=search.batches + 1,
         calls=calls,
-        ladder_calls=np.where(search.batches == 0, tally.calls, search.ladder_calls),
+        ladder_calls=search.ladder_calls or tally.calls,
         ruggedness=search.ruggedness + (lone - search.ruggedness) / (search.batches + 1),
         climb_calls=climbed.calls - scouted.calls,
         unfinished=_as_many(
