@@ -95,7 +95,6 @@ def known_fault(seed, keys, reason):
     [
         known_fault(17105, range(5, 21), "One climb in thousands reaches one block's mode."),
         known_fault(21143, range(21143, 21163), "Its neighbours' heavy tails hide a mode's top."),
-        known_fault(22054, range(22054, 22074), "A centred hierarchy comes out nine errors low."),
     ],
 )
 def test_a_run_that_loses_mass_says_so(seed, keys):
@@ -103,6 +102,13 @@ def test_a_run_that_loses_mass_says_so(seed, keys):
     problem = generated(seed)
     for key in keys:
         assert_right_or_says_so(key, problem, sj.SeMIS())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("key", [22054, 22058])
+def test_frugal_explorers_that_miss_a_neck_once_go_on(key):
+    problem = generated(22054)
+    right_run(key, problem.model, problem.log_evidence)
 
 
 @pytest.mark.long

@@ -9,8 +9,9 @@
     search      scouts, and climbs to peaks that the proposals don't reach (`coverage`)
     exploring   copies of the chains, sent to where the proposals are thin
     rounds      independence Metropolis between local moves, for the bridge
+    annealing   the last resort: paths from the prior take the place of a proposal's draws
     frugal      levels of draws from fitted proposals, where there is no gradient
 
-`steps` hands each its part of the `state`. `course` sums that up in the few numbers of
-`conditions`, which the rules ask, and `outcome` reads the result from it.
+`steps` and `weighing` hand each its part of the `state`. `course` sums that up in the few numbers
+of `conditions`, which the rules ask, and `outcome` reads the result from it.
 """

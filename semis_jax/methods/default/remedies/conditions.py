@@ -136,17 +136,12 @@ def has_hope(history: History, findings: Findings) -> Array:
 
 def must_anneal(history: History, findings: Findings) -> Array:
     """No overlap is in sight, or the fits have ended with too little."""
-    is_far = (history.fits >= FITS_IF_BAD) & (findings.shortfall > FAR_SHORT)
-    is_hopeless = (is_far & lacks_overlap(findings.error)) | ~has_hope(history, findings)
-    has_ended = (history.since_fit > ROUNDS_TO_TELL) & (history.fits >= FITS_IF_BAD)
-    is_hopeless |= (
-        has_ended
-        & (findings.checks.acceptance < USELESS_ACCEPTANCE)
-        & ~should_explore(history, findings)
-    )
-    return (
-        is_hopeless & (history.since_fit > 0) & (findings.flags == 0) & ~history.is_annealed_in_vain
-    )
+    is_far = lacks_overlap(findings.error) & (findings.shortfall > FAR_SHORT)
+    has_ended = (history.since_fit > ROUNDS_TO_TELL) & ~should_explore(history, findings)
+    has_failed = is_far | (has_ended & (findings.checks.acceptance < USELESS_ACCEPTANCE))
+    is_hopeless = (has_failed & (history.fits >= FITS_IF_BAD)) | ~has_hope(history, findings)
+    may_begin = (history.since_fit > 0) & (findings.flags == 0) & ~history.is_annealed_in_vain
+    return is_hopeless & may_begin
 
 
 def must_refold(history: History, findings: Findings) -> Array:

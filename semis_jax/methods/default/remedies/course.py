@@ -91,11 +91,11 @@ def believed_gain(state: State) -> Array:
 
 def are_gains_noise(state: State) -> Array:
     """The last fit claimed so much that ln Z would have grown since, and it hasn't by half."""
-    then, claimed = state.proposal.log_top + state.watch.baseline.log_evidence, state.history.gained
-    is_idle = ~(rough_log_evidence(state) - then > claimed / 2) | lacks_overlap(
-        state.watch.baseline.error
-    ) & ~has_grown(state)
-    return (claimed > LARGE_GAIN) & is_idle
+    then, claimed = state.watch.baseline, state.history.gained
+    growth = rough_log_evidence(state) - (state.proposal.log_top + then.log_evidence)
+    # With no overlap then, the bridge's figure was far too low, and any would seem to have grown.
+    is_borne_out = (growth > claimed / 2) & (has_grown(state) | ~lacks_overlap(then.error))
+    return (claimed > LARGE_GAIN) & ~is_borne_out
 
 
 def record(

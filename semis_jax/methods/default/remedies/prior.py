@@ -49,7 +49,7 @@ def sample(
     """Particles laid out as `shape`, which is (states, chains)."""
     size = math.prod(shape)
     needed = min(2 * model.dimension + SPARE_SEEDS, size // 2)
-    budget = max_calls - 2 * TESTED_POINTS - REPEATED_POINTS
+    budget = max_calls - 3 * TESTED_POINTS - REPEATED_POINTS
 
     def draw(tried: Array) -> Array:
         return normals(key, (size, model.dimension), tried // size)
@@ -91,10 +91,11 @@ def _gradient_is_usable(
     pairs = np.concatenate([here, here + steps])
     seen, tally = probes.gradients_at(model, mesh, pairs, np.tile(is_finite, 2), tally)
     before, after = (pick(halves(seen), side) for side in range(2))
+    passes = gradient_test.passes(before, after, steps)
     is_flat = ~before.gradient[is_finite].any(axis=0)
-    if not gradient_test.passes(before, after, steps) or is_flat.mean() < FLAT_SHARE:
-        return gradient_test.passes(before, after, steps), tally
+    if not passes or is_flat.mean() < FLAT_SHARE:
+        return passes, tally
     # A floor or a threshold has no slope, so that only a long step shows its jumps.
     steps = is_flat * (np.roll(here, 1, axis=0) - here)
     after, tally = probes.gradients_at(model, mesh, here + steps, is_finite, tally)
-    return np.asarray(np.array_equal(before[1], after[1])), tally
+    return (before.log_likelihood == after.log_likelihood).all(), tally

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from semis_jax.maths.runtime.arrays import firm
 from semis_jax.maths.variates import split
 from semis_jax.methods.contract import DONE, Step, with_phase
-from semis_jax.methods.default.remedies import conditions, course, steps
+from semis_jax.methods.default.remedies import conditions, course, steps, weighing
 from semis_jax.methods.default.remedies.conditions import Budget, Findings, History
 from semis_jax.methods.default.remedies.state import State
 from semis_jax.methods.default.rules import Rule, first
@@ -42,14 +42,14 @@ class Stage(enum.IntEnum):
 _STEPS: dict[Stage, Callable[..., State]] = {
     Stage.PRIOR: steps.sample_prior,
     Stage.TEMPER: steps.temper,
-    Stage.BURN_IN: steps.burn_in,
-    Stage.BRIDGE: steps.keep_round,
+    Stage.BURN_IN: weighing.burn_in,
+    Stage.BRIDGE: weighing.keep_round,
     Stage.EXPLORE: steps.explore,
     Stage.FIT: steps.fit,
     Stage.SEARCH: steps.search,
     Stage.FOLD: steps.find_symmetries,
     Stage.MEET: steps.meet,
-    Stage.ANNEAL: steps.anneal,
+    Stage.ANNEAL: weighing.anneal,
 }
 
 # Each of these gives up the rounds so far.

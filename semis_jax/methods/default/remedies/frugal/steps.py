@@ -45,6 +45,10 @@ from semis_jax.modelling.model import Model
 REFIT_GROWTH, LAST_FITTED_ESS = 1.7, 20_000
 # Peaks are news with this share of Z even if a few heavy points were on them already.
 HALF_KNOWN_NEWS = 0.02
+# Explorers that have gained this many times in a row are following a neck.
+NECK_EXPLORATIONS = 3
+# The next may miss it by chance, so this part of the last gain still stands.
+LINGERING = 0.3
 # After news, a run with chains would climb again from so many of the batch's ends.
 KEPT_ENDS = 4
 
@@ -121,7 +125,8 @@ def _refitted(key: Array, state: Frugal) -> Frugal:
         latest = pick(state.explorers, np.s_[:, count // 2 :])
         points = Point(*(np.concatenate(leaf)[None] for leaf in (*latest, latest.positions)))
         gained = gained_share(keys[2], old, fitted, points, log_evidence)
-        history = history._replace(gained=float(gained))
+        earlier = LINGERING * history.gained * (history.explorations > NECK_EXPLORATIONS)
+        history = history._replace(gained=max(float(gained), earlier))
     return state._replace(history=history._replace(fitted_ess=ess), proposal=fitted)
 
 
