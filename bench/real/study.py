@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro
 from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
 from numpyro.handlers import seed
@@ -50,6 +51,7 @@ def by_nuts(model, key: int) -> tuple[dict, Callable[[], dict]]:
     return chains.get_samples(), functools.partial(_bridged, model, chains.get_samples(), key)
 
 
+@numpyro.validation_enabled(False)  # a solver may fail at the prior's draw that finds the sites
 def _bridged(model, draws: dict, key: int) -> dict:
     """To a normal in NumPyro's unconstrained space, which is fitted to half of the chains."""
     _, potential, *_ = initialize_model(jax.random.key(key), model)

@@ -155,6 +155,11 @@ def lacks_overlap(error: Array) -> Array:
     return ~(error < NO_OVERLAP)
 
 
+def with_error(checks: Checks, error: Array) -> Checks:
+    """The stated error, with all its allowances. If it shows no overlap, ln Z is the ladder's."""
+    return checks._replace(heavy_tail=checks.heavy_tail | lacks_overlap(error))
+
+
 def _outgrown(baseline: Baseline, bridge: Bridge, latest: Array, acceptance: Array) -> Array:
     """Whether the last fit was made while the chains were still on their way to the posterior.
 

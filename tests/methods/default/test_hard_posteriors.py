@@ -34,6 +34,19 @@ def test_a_named_problem(name):
     assert not right_run(0, problem.model, problem.log_evidence).warnings
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(25123, id="a spike under the centre of a warp"),
+        pytest.param(25070, id="a thin tail that the core's rounds wait on"),
+        pytest.param(25077, id="a warp whose reach isn't known", marks=pytest.mark.long),
+    ],
+)
+def test_the_core_leaves_to_the_remedies(seed):
+    problem = generated(seed)
+    right_run(seed, problem.model, problem.log_evidence)
+
+
 def test_a_series_with_an_unknown_step_and_noise_needs_few_calls():
     count, random = 60, np.random.default_rng(0)
     y = np.cumsum(random.normal(size=count)) + random.normal(size=count)

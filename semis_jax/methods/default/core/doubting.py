@@ -38,6 +38,10 @@ LARGE_MISFIT = 4.0
 HOPELESS_MISFIT = 60.0
 # With scales, beyond this dimension the remedies are no match for a warp or for paths.
 PATIENT_DIMENSIONS = 24
+# A run that still lacks effective samples after this many kept rounds is waiting on a thin tail,
+MANY_ROUNDS = 48
+# if each has taken over this many draws.
+DRAWS_AN_EFFECTIVE = 16
 # After this many rounds the checks should pass.
 PATIENCE = 4
 # One round in a thousand fails them by chance, so it takes this many in a row.
@@ -77,6 +81,8 @@ def doubts(policy: Policy, state: Core) -> Doubts:
     is_poor = (ladder.steady_fits > 1) & ~(ladder.misfit < LARGE_MISFIT) & ladder.is_settled
     is_poor |= (made.path.rungs > 0) | (probe.unreached > most_unreached)
     is_poor |= (made.since_change > 1) & (state.checks.acceptance < FAIR_ACCEPTANCE)
+    due_ess = jnp.minimum(state.goals.min_ess, state.bridge.draws / DRAWS_AN_EFFECTIVE)
+    is_poor |= (made.kept > MANY_ROUNDS) & (state.checks.ess < due_ess)
     is_too_far = (
         made.path.rungs > RUNGS_A_DIMENSION * dimension + RUNGS_FOR_SCALES * ladder.has_scales
     )

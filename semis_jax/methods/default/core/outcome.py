@@ -64,6 +64,7 @@ def _flags(state: Core) -> Array:
         status.log_evidence_error, MOST_UNREACHED
     )
     open_share = jnp.where(tuning.use_gradient, 0.0, tuning.open_share)
+    checks = verdict.with_error(checks, status.log_evidence_error)
     found = verdict.flags(checks, False, has_other_mass & (status.flags == 0), False, open_share)
     is_reached = state.goals.are_reached(status.log_evidence_error, checks.ess)
     found |= flag_if(Flag.CALL_LIMIT, ~is_reached & (status.flags | found == 0))

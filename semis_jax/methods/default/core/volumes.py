@@ -4,6 +4,7 @@ It is exact for effects that are normal given the scales, however far down a nec
 weighs the probe's suspects, and looks all over the scales' prior for mass that the warp misses.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ WIDER = 2.0
 LEAST_SHARE = 0.003
 # The proposal misses a place where its weights would have a logarithm this far from the usual.
 MISSED = 6.0
+# If the centre's own peak is this narrow beside the warp, it is on a spike, and no yardstick.
+SPIKE = 0.5
 
 
 class _Weighed(NamedTuple):
@@ -89,7 +92,7 @@ def survey(
     def look(scales: Array, tally: Tally) -> tuple[Array, Tally]:
         starts = source.warp.positions(frame.white(scales) @ source.warp.places)[0]
         weighed, tally = _weighed(model, mesh, source, starts, tally)
-        return np.exp(weighed.log_densities) * weighed.is_missed, tally
+        return np.where(weighed.is_missed, np.exp(weighed.log_densities), 0.0), tally
 
     def first_source(scales: Array) -> Array:
         return shape[0] * ((stats.norm.pdf(scales) + usual.pdf(scales)) / 2).prod(axis=1)
@@ -126,7 +129,9 @@ def _weighed(
     # The warp misplaces the effects, or has too few draws at such scales, or the wrong volume.
     gaps = squared_norms(white * ~warp.is_scale) / 2 + np.maximum(log_densities - of_scales, 0.0)
     gaps += (log_volumes + log_jacobians - (log_volumes + log_jacobians)[0]) ** 2 / model.dimension
-    return _Weighed(or_else(log_densities[1:], -np.inf), ~(gaps[1:] < 2 * gaps[0] + MISSED)), tally
+    is_on_spike = log_volumes[0] < math.log(SPIKE) * (~warp.is_scale).sum()
+    is_covered = (gaps[1:] < 2 * gaps[0] + MISSED) & ~is_on_spike
+    return _Weighed(or_else(log_densities[1:], -np.inf), ~is_covered), tally
 
 
 def _tops(

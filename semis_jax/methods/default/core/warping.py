@@ -11,7 +11,7 @@ from semis_jax.maths.kernels.split import QUARTER_TURN, Target
 from semis_jax.maths.point import Point
 from semis_jax.maths.proposals.contract import SPARE_NORMALS
 from semis_jax.maths.proposals.student import LIGHTEST_A_DIMENSION, Student
-from semis_jax.maths.runtime.arrays import Array, precise
+from semis_jax.maths.runtime.arrays import Array, or_else, precise
 from semis_jax.maths.runtime.trees import choose_rows, pick, put
 from semis_jax.maths.warps import adapting
 from semis_jax.maths.warps.adapting import Hierarchy, Proposal
@@ -126,7 +126,7 @@ def _warped(
         target=Target(warp.at_centre(), density, state.target.temperature, warp),
         adaptation=state.adaptation._replace(angle=turn / np.sqrt(1 + noise), turn=turn),
         ladder=state.ladder._replace(
-            misfit=noise, unreached=unreached, is_settled=True, wants_axes=False
+            misfit=noise, unreached=or_else(unreached, 1.0), is_settled=True, wants_axes=False
         ),
         rounds=no_rounds(state.rounds.origin)._replace(count=state.rounds.count),
         # What it found out of reach was so for another proposal.

@@ -63,7 +63,7 @@ def _flags(state: State) -> Array:
     variance = ladder.variance + status.log_evidence_error**2
     chains, seen = state.particles.position.shape[1], findings(state)
     found = verdict.flags(
-        state.watch.checks,
+        verdict.with_error(state.watch.checks, status.log_evidence_error),
         verdict.lost_mass(
             ladder.lowest_log_evidence, status.log_evidence, variance, status.num_levels
         )
