@@ -32,7 +32,7 @@ from bench.store import OUTPUT, ROOT, add_part_argument, parser_of, store_run, s
 
 # The method is developed on keys and seeds below these.
 FIRST_KEY = 1000
-FIRST_SEED = 21_000
+FIRST_SEED = 25_000
 KEYS = {"named": 10, "eprv": 5}
 
 

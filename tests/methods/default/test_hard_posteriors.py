@@ -11,7 +11,10 @@ import semis_jax as sj
 from bench.hard import components
 from bench.hard.cases import named
 from bench.hard.generator import generated
+from semis_jax.driver.running.runners import Single, drive
+from semis_jax.methods.default.core.schedule import Stage
 from semis_jax.methods.flags import WARNINGS, Flag
+from semis_jax.modelling.staging import stage
 
 pytestmark = pytest.mark.slow
 
@@ -45,6 +48,18 @@ def test_a_named_problem(name):
 def test_the_core_leaves_to_the_remedies(seed):
     problem = generated(seed)
     right_run(seed, problem.model, problem.log_evidence)
+
+
+def test_the_cores_probe_meets_the_spike_on_nearly_every_key():
+    """It misses about 1 key in 200, and so 3 of 60 once in 300 draws of keys."""
+    model = stage(named("spike").model)
+
+    def is_handed_over(key):
+        runner = Single(model, sj.SeMIS(), None, np.array([0, key], np.uint32))
+        end = drive(runner, runner.start(), lambda _, status: status.phase == Stage.REMEDIES)
+        return end.status.phase == Stage.REMEDIES
+
+    assert sum(map(is_handed_over, range(60))) >= 58
 
 
 def test_a_series_with_an_unknown_step_and_noise_needs_few_calls():
@@ -108,6 +123,8 @@ def known_fault(seed, keys, reason):
     [
         known_fault(17105, range(5, 21), "One climb in thousands reaches one block's mode."),
         known_fault(21143, range(21143, 21163), "Its neighbours' heavy tails hide a mode's top."),
+        known_fault(25235, range(25235, 25255), "With no gradient, one block's mode is lost."),
+        known_fault(25236, range(25236, 25256), "A frugal run never meets a heavy mode."),
     ],
 )
 def test_a_run_that_loses_mass_says_so(seed, keys):

@@ -31,7 +31,7 @@ NEWS = SEARCHED | {"calls_at_news": 1000, "unfitted_batches": 1, "is_fit_due": T
 NO_OVERLAP = {"error": 9.0, "acceptance": 0.0, "heavy_tail": True, "drifts": True}
 UNAFFORDABLE = NO_OVERLAP | {"fits": 8, "paths_cost": 1e7}
 ANNEALING = KEEPING | {"last": Stage.ANNEAL, "fits": 8}
-STALLED = {"fits": 5, "since_fit": 3, "acceptance": 0.01, "earlier_acceptance": 0.01}
+STALLED = {"fits": 5, "since_fit": 3, "acceptance": 0.001, "earlier_acceptance": 0.001}
 FAILED = {"acceptance": 0.01, "is_refolded": False}
 
 CASES = {
@@ -93,7 +93,7 @@ CASES = {
     ),
     "for good": (NO_OVERLAP | {"fits": 8, "is_annealed_in_vain": True}, Stage.BURN_IN),
     "fits that end with little overlap lead to it too": (STALLED, Stage.ANNEAL),
-    "not those that still improve": (STALLED | {"earlier_acceptance": 0.002}, Stage.EXPLORE),
+    "not those that still improve": (STALLED | {"earlier_acceptance": 0.0002}, Stage.EXPLORE),
     "if it costs too much, the rounds go on": (UNAFFORDABLE, Stage.BURN_IN),
     "and the run gives up": (UNAFFORDABLE | KEEPING | {"kept": 4}, DONE),
     "unless its budget is vast": (

@@ -34,6 +34,11 @@ from semis_jax.modelling.evaluation import Tally, add_lanes, empty_tally
 KIND = 128
 # There is a block for each dimension, within this range: in more, a scout sees ever less.
 BLOCKS = 4, 32
+# A narrow peak is met ever more seldom, so dozens of dimensions get more: their square over this,
+SQUARES_A_BLOCK = 6
+# up to this over the dimension, beyond which no number would do. Only spare calls pay for those.
+MOST_BLOCK_DIMENSIONS = 2048
+SPARE_PART = 0.25
 # A run that asks for no smaller error than this would spend most of its calls on so many.
 ROUGH_ERROR, ROUGH_BLOCKS = 0.1, 16
 # Each of the three kinds of surprise starts this many climbs.
@@ -61,6 +66,9 @@ def step(key: Array, mover: Mover, state: Core) -> Core:
     most = jnp.where(state.goals.target_error < ROUGH_ERROR, BLOCKS[1], ROUGH_BLOCKS)
     wanted, longest = jnp.clip(dimension, BLOCKS[0], most), longest_climb(dimension)
     blocks = jnp.minimum(SCOUTS_PART * budget // (4 * KIND), wanted).astype(jnp.int32)
+    worthwhile = min(dimension**2 // SQUARES_A_BLOCK, MOST_BLOCK_DIMENSIONS // dimension)
+    more = jnp.minimum(SPARE_PART * budget // (4 * KIND), worthwhile).astype(jnp.int32)
+    blocks = jnp.maximum(blocks, more * (state.goals.target_error < ROUGH_ERROR))
     turns = jnp.minimum((budget - blocks * 4 * KIND) // (2 * CLIMBS), longest)
 
     def look(position: Array) -> tuple[Array, Array, Tally]:
@@ -162,12 +170,12 @@ def _leads(target: Target, white: Array, scouts: Point) -> tuple[Array, Array]:
     ahead, behind, far = (pick(scouts, part) for part in np.s_[:KIND, KIND : 2 * KIND, 2 * KIND :])
     even = (ahead.gradient + behind.gradient) / 2 - jnp.tile(scouts.gradient[-2:], (KIND // 2, 1))
     nudges, lopsided = scouting.lopsided(form.pull(even), white)
-    is_ahead = (jnp.arange(KIND) // 2 % 2 == 0)[:, None]
-    nudged = jnp.where(is_ahead, ahead.position, behind.position) + form.shift(nudges)
+    # Either of a pair may have seen the trace.
+    nudged = scouts.position[: 2 * KIND] + jnp.tile(form.shift(nudges), (2, 1))
     cosines = scouting.cosines(form.white(far.position), form.pull(score(1.0, far)))
     is_scout = (far.log_likelihood > -jnp.inf) & (jnp.arange(2 * KIND) < 2 * KIND - 2)
     kinds = (
-        (nudged, lopsided),
+        (nudged, jnp.tile(lopsided, 2)),
         (far.position, jnp.where(is_scout, -cosines, -jnp.inf)),
         (scouts.position, _log_ratios(target, *scouts[:2])),
     )

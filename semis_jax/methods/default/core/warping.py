@@ -70,6 +70,7 @@ def step(model: Model, state: Core, mesh: Mesh | None) -> Core:
         share, tally = volumes.survey(random, model, mesh, final, budget, tally)
         if share is not None:  # it is a measurement, where the turns could only extrapolate
             guess = min(adapted.unreached, most_unreached(state.goals.target_error) / 2)
+            share /= 1 + NOISE_ALLOWED * adapted.noise
             adapted = adapted._replace(unreached=np.hypot(guess, share))
     state = state._replace(status=state.status._replace(tally=tally), ladder=ladder)
     return _warped(random, state, first, adapted, final) if adapted else state

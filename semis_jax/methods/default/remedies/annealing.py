@@ -21,7 +21,7 @@ from semis_jax.maths.variates import normals, split, subkey, to_uniform
 from semis_jax.methods.default.bridge import Draws
 from semis_jax.methods.default.islands import merged
 from semis_jax.methods.default.moves.contract import Setting, Tuning
-from semis_jax.methods.default.moves.walking import Walker, walk
+from semis_jax.methods.default.moves.walking import Walker, least_cost, walk
 from semis_jax.methods.default.probes import gradients_at
 from semis_jax.methods.default.remedies import rounds
 from semis_jax.methods.default.remedies.proposal import Proposal
@@ -60,6 +60,7 @@ class Climber(NamedTuple):
     proposal: Proposal  # for its symmetry, and the sizes of its programs
     tuning: Tuning
     tally: Tally
+    max_calls: Array
 
 
 def begin(key: Array, climber: Climber, powers: Array, states: Point) -> Paths:
@@ -108,7 +109,7 @@ def ended(key: Array, climber: Climber, paths: Paths, chains: Point) -> tuple[Pa
     draws = Draws(*both[:2], np.broadcast_to(paths.log_ratios, both.log_likelihood.shape))
     moved = movement(*map(paths.frame.white, (chains.position, states.position[-1])))
     paths = paths._replace(taken=0, calls=paths.calls + climber.tally.calls - before)
-    return paths, rounds.Round(states, draws, acceptance, moved, *climber[2:])
+    return paths, rounds.Round(states, draws, acceptance, moved, climber.tuning, climber.tally)
 
 
 def least_calls(paths: Paths, is_kept: Array) -> Array:
@@ -144,9 +145,15 @@ def _walked(
 ) -> tuple[Point, Climber]:
     """With as many frames as the rounds have, the two share one program."""
     frames = filled(stack([frame]), rounds.frame_count(climber.proposal))
-    setting = Setting(power, Frames(frames, np.zeros(len(points[1]), int)), math.inf, False, True)
-    path = walk(key, climber.walker, setting, moves, points, *climber[2:])
-    return pick(path.states, moves - 1), climber._replace(tuning=path.tuning, tally=path.tally)
+    count, old = len(points.position), climber.tuning
+    allowance = (climber.max_calls - climber.tally.calls) / (count * moves)
+    if allowance < least_cost(old):  # the schedule then ends the run
+        return points, climber
+    setting = Setting(power, Frames(frames, np.zeros(count, int)), allowance, False, True)
+    path = walk(key, climber.walker, setting, moves, points, old, climber.tally)
+    # One steep stretch of a path is no reason to give up the gradient for all the rest.
+    tuning = path.tuning if path.tuning.use_gradient == old.use_gradient else old
+    return pick(path.states, moves - 1), climber._replace(tuning=tuning, tally=path.tally)
 
 
 def _in_any_copy(key: Array, climber: Climber, points: Point) -> Point:

@@ -89,12 +89,10 @@ EXPLORED_FITS = 10
 IMPROVEMENT = 1.2
 # Below this acceptance there are at least so many fits, since the later ones have more samples.
 BAD_ACCEPTANCE, FITS_IF_BAD = 0.2, 3
-# Below this one after two fits, they are helped by any symmetry, even with walls through the bulk.
+# Below this one after two fits, a symmetry is worth its walls even if they cut the bulk.
 FAILED_ACCEPTANCE = 0.05
-# But not below this one, where the posterior's shape is at fault and not only its copies.
-LEAST_OVERLAP = 0.003
-# Below this one, chains stay out of the proposal's reach through any budget of rounds.
-USELESS_ACCEPTANCE = 0.02
+# Below this one the posterior's shape is at fault, and no budget of plain rounds would serve.
+USELESS_ACCEPTANCE = 0.003
 # A rescue or a meeting gives up the rounds so far, and needs this many more.
 RESCUE_ROUNDS = 6
 # If proposal and posterior still hardly overlap after so many fits, no more are made. A run that
@@ -145,7 +143,7 @@ def must_anneal(history: History, findings: Findings) -> Array:
 
 
 def must_refold(history: History, findings: Findings) -> Array:
-    has_failed = LEAST_OVERLAP < findings.checks.acceptance < FAILED_ACCEPTANCE
+    has_failed = USELESS_ACCEPTANCE < findings.checks.acceptance < FAILED_ACCEPTANCE
     return has_failed & (history.fits > 1) & (history.since_fit > 0) & ~history.is_refolded
 
 

@@ -50,6 +50,9 @@ from semis_jax.modelling.model import Model
 LADDER_SHARE = 0.6
 # The search for symmetries, and each later test of them, may take this share of the calls left.
 SYMMETRY_SHARE = 0.25
+# Up to this dimension, fits that fail are taken to be crowded by copies. Beyond it they have other
+# causes, and the units that can change places are mostly a hierarchy's groups with equal data.
+KEEN_DIMENSIONS = 16
 # Exploring goes on while a fit brings this share of Z within reach.
 WORTH_EXPLORING = 0.003
 # After so many fits that share must also fall by this factor, or it is only the fits' own noise.
@@ -99,12 +102,13 @@ def temper(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
 
 
 def find_symmetries(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
-    """After the ladder, those that help a normal. After fits that failed, all that there are."""
+    """After the ladder; and again after fits that failed."""
     old, status, history = state.proposal.symmetry, state.status, state.history
     symmetry, tally = old, status.tally
     if not history.is_refuted:
         limit = tally.calls + SYMMETRY_SHARE * calls_left(state)
-        given = *merged(state.particles)[:2], tally, limit, history.fits > 0
+        is_keen = history.fits > 0 and model.dimension <= KEEN_DIMENSIONS
+        given = *merged(state.particles)[:2], tally, limit, is_keen
         symmetry, tally = symmetries.find(key, model, mesh, *given)
     state = state._replace(
         status=status._replace(tally=tally), history=history._replace(is_refolded=history.fits > 0)

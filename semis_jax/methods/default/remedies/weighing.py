@@ -51,7 +51,9 @@ def anneal(key: Array, model: Model, mesh: Mesh | None, state: State) -> State:
     """A part of a round of the last resort. The first round isn't kept."""
     keys, chains, history = split(key, 2), pick(state.particles, -1), state.history
     walker = walking.Walker(model, mesh, len(state.particles.position))
-    climber = annealing.Climber(walker, state.proposal, state.tuning, state.status.tally)
+    climber = annealing.Climber(
+        walker, state.proposal, state.tuning, state.status.tally, state.goals.max_calls
+    )
     if (paths := state.paths) is None:
         powers = np.unique(state.levels.power[: state.status.num_levels])
         paths = annealing.begin(keys[1], climber, powers, state.particles)

@@ -66,10 +66,11 @@ def with_walls(symmetry: Symmetry, positions: Array, normals: Array) -> Symmetry
     return best[0]
 
 
-def helpful_part(symmetry: Symmetry, positions: Array) -> Symmetry:
+def helpful_part(symmetry: Symmetry, positions: Array, is_keen: Array = False) -> Symmetry:
     """Of each factor, whichever a normal fits best: nothing, its flips, its exchanges or both.
 
-    The particles must have been scattered over all copies.
+    The particles must have been scattered over all copies. If `is_keen`, a factor is kept whole
+    wherever a normal fits it better than the prior does.
     """
     factors = _factors(symmetry)
 
@@ -81,7 +82,9 @@ def helpful_part(symmetry: Symmetry, positions: Array) -> Symmetry:
         return or_else(totals(factors, terms), math.inf) + LEAST_GAIN * kept.sum()
 
     options = np.asarray([[False, False], [True, False], [False, True], [True, True]])
-    chosen = options[np.argmin(list(map(cost, options)), axis=0)]
+    costs = list(map(cost, options))
+    is_informed = costs[0] < sizes(factors) / 2 - LEAST_GAIN
+    chosen = options[np.argmin(costs, axis=0)] | (is_keen & is_informed)[:, None]
     return _part(symmetry, chosen[:, 0], chosen[:, 1])
 
 

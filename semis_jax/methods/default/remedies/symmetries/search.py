@@ -34,11 +34,11 @@ def find(
     log_likelihoods: Array,
     tally: Tally,
     max_calls: Array = math.inf,
-    is_whole: Array = False,
+    is_keen: Array = False,
 ) -> tuple[Symmetry, Tally]:
     """The symmetry to fold by, given posterior particles in any of their labellings.
 
-    It is the part of the group that helps a normal fit, unless the whole is asked for.
+    It is the part of the group that `helpful_part` keeps.
     `tally.calls` never passes `max_calls`. What couldn't be proved by then isn't found.
     """
     dimension = model.dimension
@@ -59,7 +59,7 @@ def find(
     if not is_trivial(symmetry):
         symmetry = with_walls(symmetry, spaced(subject, FITTED_PARTICLES)[0], for_walls)
         copies = scattered(symmetry, positions, for_copies)
-        symmetry = firm(symmetry if is_whole else helpful_part(symmetry, copies))
+        symmetry = firm(helpful_part(symmetry, copies, is_keen))
     if is_trivial(symmetry):
         return nothing, tally
     is_true, tally = holds(keys[1], model, mesh, symmetry, *subject[2:4], tally, max_calls)
