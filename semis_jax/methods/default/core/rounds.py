@@ -91,9 +91,8 @@ def weighed(key: Array, state: Core, draws: Draws) -> Core:
     rounds = _counted(
         old._replace(origin=origin), seen, tail_shape, is_settling & has_budget(state)
     )
-    is_poor = _is_poor(rounds, within_walls(seen.acceptance, draws), seen.frozen) & has_budget(
-        state
-    )
+    acceptance = within_walls(seen.acceptance, draws)
+    is_poor = _is_poor(rounds, acceptance, seen.frozen) & has_budget(state)
     # A path of any rungs is what marks the proposal as poor.
     anew = rounds._replace(path=old.path._replace(rungs=jnp.int32(1)), since_change=0, kept=0)
     rounds = choose(is_poor & (old.path.rungs == 0), anew, rounds)

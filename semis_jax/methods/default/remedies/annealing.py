@@ -31,7 +31,7 @@ from semis_jax.modelling.evaluation import Tally
 FIRST_RUNGS = 3
 # A step takes this many rungs, so that a run can stop or be saved on the way.
 RUNGS_A_STEP = 16
-# Up to this gap between the mean ln weights down and up, more paths gain as much as longer ones.
+# Up to this gap between the median ln weights down and up, more paths gain as much as longer ones.
 AIMED_GAP = 3.0
 # Beyond this one, a few hundred paths each way hardly overlap.
 HOPELESS_GAP = 16.0

@@ -32,7 +32,7 @@ class History(NamedTuple):
     gained: Array  # the share of Z that the last fit brought within reach
     first_log_evidence: Array  # by the first proposals, or by those at which it stopped growing
     neck: Array  # the share of Z that the core saw beyond its warp, which chains may miss too
-    least_log_evidence: Array  # by a second mode that the core weighed there; or -inf
+    least_log_evidence: Array  # by a second mode there, or a peak that paths may miss; or -inf
     recent_log_evidence: Array  # a few fits ago; or -inf
     is_fit_due: Array  # as after the search has found new peaks
     is_explored: Array  # the last explorers found nothing that matters
@@ -89,7 +89,7 @@ EXPLORED_FITS = 10
 IMPROVEMENT = 1.2
 # Below this acceptance there are at least so many fits, since the later ones have more samples.
 BAD_ACCEPTANCE, FITS_IF_BAD = 0.2, 3
-# Below this one after two fits, a symmetry is worth its walls even if they cut the bulk.
+# Below this one after two fits, symmetries are sought again.
 FAILED_ACCEPTANCE = 0.05
 # Below this one the posterior's shape is at fault, and no budget of plain rounds would serve.
 USELESS_ACCEPTANCE = 0.003

@@ -12,20 +12,9 @@ from semis_jax.maths.variates import exponentials, split
 from semis_jax.methods.default import bridge, verdict
 from semis_jax.methods.default.levels import has_row
 from semis_jax.methods.default.moves import walking
-from semis_jax.methods.default.remedies import (
-    annealing,
-    proposal,
-    rounds,
-)
-from semis_jax.methods.default.remedies.course import (
-    believed_gain,
-    budget,
-    calls_left,
-    record,
-)
-from semis_jax.methods.default.remedies.state import (
-    State,
-)
+from semis_jax.methods.default.remedies import annealing, proposal, rounds
+from semis_jax.methods.default.remedies.course import believed_gain, budget, calls_left, record
+from semis_jax.methods.default.remedies.state import State
 from semis_jax.methods.flags import Flag
 from semis_jax.modelling.model import Model
 
